@@ -1,0 +1,31 @@
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: setup run test test-slow lint reproduce bench
+
+setup:
+	@bash scripts/setup.sh
+
+run: setup
+	$(BIN)/mpirun -n 2 $(BIN)/python -m gpe_dolfinx cases/mott.py --cells 1280 --steps 512 \
+		--end-time 0.73 --output results/mott-small --overwrite
+
+test: setup
+	$(BIN)/python -m pytest -n 2
+
+test-slow: setup
+	$(BIN)/python -m pytest -m slow
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/shellcheck .ci/run scripts/*.sh docker/*.sh docker/*.slurm
+	$(BIN)/hadolint docker/Dockerfile
+
+reproduce: setup
+	$(BIN)/python -m benchmarks.reproduce $(EXPERIMENT)
+
+bench: setup
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
+	$(BIN)/python -m benchmarks.speed $(ONLY)
