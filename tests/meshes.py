@@ -1,0 +1,66 @@
+"""Small Gmsh meshes for tests. Each generator writes the file at `path` and returns that path.
+
+Further keywords are Gmsh's `Mesh.*` options, such as `MshFileVersion=2.2` or `Binary=1`.
+"""
+
+from contextlib import contextmanager
+
+import gmsh
+
+
+@contextmanager
+def meshed(path, size, dim=2, **options):
+    """Mesh and save the geometry that the block builds with the OpenCASCADE kernel."""
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        for name, value in {"MeshSizeMin": size, "MeshSizeMax": size, **options}.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+        yield gmsh.model.occ
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.generate(dim)
+        gmsh.write(str(path))
+    finally:
+        gmsh.finalize()
+
+
+def add_group(dim, entities, number, name=""):
+    gmsh.model.occ.synchronize()
+    gmsh.model.addPhysicalGroup(dim, entities, number, name)
+
+
+def disk(path, size=0.2, radius=1, **options):
+    """A disk about the origin, with no physical groups."""
+    with meshed(path, size, **options) as occ:
+        occ.addDisk(0, 0, 0, radius, radius)
+    return path
+
+
+def refined_disk(path, fine=0.05, coarse=0.3, radius=1, **options):
+    """A disk whose cells grow from the size `fine` at the centre to `coarse` at the rim."""
+    with meshed(path, coarse, MeshSizeMin=fine, MeshSizeExtendFromBoundary=0, **options) as occ:
+        occ.addDisk(0, 0, 0, radius, radius)
+        gmsh.model.mesh.setSizeCallback(
+            lambda dim, tag, x, y, z, size: fine + (coarse - fine) * (x**2 + y**2) / radius**2
+        )
+    return path
+
+
+def ring(path, size=0.3, radii=(1, 2), **options):
+    """An annulus with the curves "inner" (1) and "outer" (2), and the surface "ring" (3)."""
+    with meshed(path, size, **options) as occ:
+        inner, outer = (occ.addCircle(0, 0, 0, radius) for radius in radii)
+        surface = occ.addPlaneSurface([occ.addCurveLoop([outer]), occ.addCurveLoop([inner])])
+        add_group(1, [inner], 1, "inner")
+        add_group(1, [outer], 2, "outer")
+        add_group(2, [surface], 3, "ring")
+    return path
+
+
+def ball(path, size=0.4, radius=1, **options):
+    """A ball about the origin, with the surface "sphere" (1) and the volume "ball" (2)."""
+    with meshed(path, size, dim=3, **options) as occ:
+        volume = occ.addSphere(0, 0, 0, radius)
+        add_group(2, [1], 1, "sphere")
+        add_group(3, [volume], 2, "ball")
+    return path
