@@ -1,0 +1,120 @@
+"""Reading a run's folder, with neither MPI nor DOLFINx."""
+
+from __future__ import annotations
+
+import csv
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.output.snapshot_format import (
+    VTK_SIMPLEX_TYPES,
+    Grid,
+    read_joined,
+    read_snapshots,
+    require_known_version,
+)
+
+if TYPE_CHECKING:
+    import pyvista
+
+SUMMARY_VERSION = 1
+VORTEX_COLUMNS = ("step", "time", "x", "y", "charge")
+_INTEGER_COLUMNS = ("step", "charge")
+
+
+class SavedRun:
+    """A run as it was when loaded; it may still be going on.
+
+    Attributes:
+        summary: The contents of `summary.json`.
+        diagnostics: The columns of `diagnostics.csv`, by name.
+        vortices: The columns of `vortices.csv`, by name; of length zero without that file.
+        times: The time of each snapshot.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self._folder = Path(folder).expanduser().absolute()
+        self.summary = read_summary(self._folder)
+        self.diagnostics = read_table(self._folder / "diagnostics.csv")
+        self.vortices = read_table(self._folder / "vortices.csv") or {
+            name: _column(name, []) for name in VORTEX_COLUMNS
+        }
+        self._snapshots = read_snapshots(self._folder)
+        self.times = np.array([snapshot.time for snapshot in self._snapshots])
+
+    def __repr__(self) -> str:
+        status = self.summary.get("status")
+        return f"<SavedRun {self._folder}: {status}, {len(self.times)} snapshots>"
+
+    def snapshot(self, index: int = -1) -> pyvista.ImageData | pyvista.UnstructuredGrid:
+        """The fields at `times[index]`, as the point data of a pyvista mesh."""
+        import pyvista  # takes a second, which those who want only the numbers are spared
+
+        count = len(self._snapshots)
+        if not -count <= index < count:
+            raise IndexError(f"There is no snapshot {index}: {self._folder} holds {count}.")
+        snapshot = self._snapshots[index]
+        geometry = snapshot.geometry
+        if isinstance(geometry, Grid):
+            unused = 3 - geometry.dim
+            mesh = pyvista.ImageData(
+                dimensions=geometry.shape + [1] * unused,
+                spacing=geometry.spacing + [1.0] * unused,
+                origin=geometry.origin + [0.0] * unused,
+            )
+        else:
+            cells = read_joined(self._folder, snapshot.mesh_pieces(), "connectivity")
+            mesh = pyvista.UnstructuredGrid(
+                {VTK_SIMPLEX_TYPES[geometry.dim]: cells.reshape(-1, geometry.dim + 1)},
+                read_joined(self._folder, snapshot.mesh_pieces(), "points"),
+            )
+        for field in snapshot.fields:
+            mesh.point_data[field] = read_joined(self._folder, snapshot.pieces(), field).ravel()
+        return mesh
+
+
+def load(folder: str | os.PathLike[str]) -> SavedRun:
+    """Read the run in `folder`: its summary, diagnostics and snapshots."""
+    return SavedRun(folder)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / "summary.json"
+    if not path.is_file():
+        runs = ", ".join(str(found.parent) for found in sorted(folder.glob("*/summary.json"))[:5])
+        reason = "it has no summary.json" if folder.is_dir() else "it is not a folder"
+        hint = f" There are runs in {runs}." if runs else ""
+        raise InputError(f"There is no run in {folder}: {reason}.{hint}")
+    try:
+        summary = json.loads(path.read_bytes())
+        version = int(summary["format_version"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} cannot be read as the summary of a run: {error!r}") from error
+    require_known_version(version, SUMMARY_VERSION, path)
+    return summary
+
+
+def read_table(path: Path) -> dict[str, np.ndarray]:
+    """The columns of one of a run's CSV files; none if it has not been written yet.
+
+    Empty cells become NaN. A last line without its line end is still being written and left out.
+    """
+    if not path.is_file():
+        return {}
+    try:
+        whole_lines = path.read_text(encoding="utf-8-sig").split("\n")[:-1]
+        rows = csv.reader(line for line in whole_lines if line)
+        return {name: _column(name, cells) for name, *cells in zip(*rows, strict=True)}
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read as a table of numbers: {error}") from error
+
+
+def _column(name: str, cells: list[str]) -> np.ndarray:
+    values = np.array([float(cell.strip() or "nan") for cell in cells])
+    is_integer = name in _INTEGER_COLUMNS and np.isfinite(values).all()
+    return values.astype(int) if is_integer else values

@@ -1,0 +1,151 @@
+"""How snapshots lie on disk, and reading them back. docs/output.md specifies the format.
+
+Each rank writes its share of a snapshot as one HDF5 file, a piece, that never changes again.
+A snapshot exists once all of its pieces do.
+"""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from gpe_dolfinx.errors import InputError
+
+FORMAT_VERSION = 1
+SERIES_FILE = "fields.vtkhdf"
+PIECE_FOLDER = "fields"
+PARTIAL_SUFFIX = ".partial"
+VTK_SIMPLEX_TYPES = {1: 3, 2: 5, 3: 10}
+
+_PIECE_NAME = re.compile(r"(step\d{9,}|mesh[0-9a-f]{16})-\d+of(\d+)\.h5(\.partial)?")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Equally spaced points; x comes first in each list."""
+
+    origin: list[float]
+    spacing: list[float]
+    shape: list[int]
+
+    @property
+    def dim(self) -> int:
+        return len(self.shape)
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Linear simplices, kept in pieces of their own that many snapshots share."""
+
+    name: str
+    dim: int
+    cells: list[int]  # in each piece
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What the header of a snapshot's pieces says."""
+
+    step: int
+    time: float
+    fields: list[str]
+    dtype: str
+    rows: list[int]  # the length of the arrays' first axis in each piece
+    geometry: Grid | Mesh
+
+    def pieces(self) -> list[str]:
+        """The files of the field values, relative to the run folder."""
+        return _piece_names(f"step{self.step:09d}", len(self.rows))
+
+    def mesh_pieces(self) -> list[str]:
+        if isinstance(self.geometry, Grid):
+            return []
+        return _piece_names(self.geometry.name, len(self.rows))
+
+    def header(self) -> str:
+        entries = asdict(self)
+        entries["grid" if isinstance(self.geometry, Grid) else "mesh"] = entries.pop("geometry")
+        return json.dumps({"format_version": FORMAT_VERSION, **entries})
+
+
+def _piece_names(stem: str, count: int) -> list[str]:
+    return [f"{PIECE_FOLDER}/{stem}-{rank}of{count}.h5" for rank in range(count)]
+
+
+def require_known_version(version: int, newest: int, path: Path) -> None:
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, but this gpe_dolfinx reads only up to version "
+            f"{newest}. Upgrade gpe_dolfinx."
+        )
+
+
+def snapshot_files(folder: Path) -> list[Path]:
+    """Every file in a run folder that belongs to its snapshots, half-written ones included."""
+    # The series comes first, so that deleting in this order never leaves it with missing pieces.
+    series = [folder / SERIES_FILE, folder / (SERIES_FILE + PARTIAL_SUFFIX)]
+    pieces = sorted(folder.glob(f"{PIECE_FOLDER}/*"))
+    return [path for path in series if path.is_file()] + [
+        path for path in pieces if _PIECE_NAME.fullmatch(path.name)
+    ]
+
+
+def read_snapshots(folder: Path) -> list[Snapshot]:
+    """The whole snapshots in a run folder, in the order of their steps."""
+    matches = (_PIECE_NAME.fullmatch(path.name) for path in snapshot_files(folder))
+    found = Counter((match[1], int(match[2])) for match in matches if match and not match[3])
+    snapshots = {}
+    for (stem, count), present in found.items():
+        if present < count or not stem.startswith("step"):
+            continue
+        path = folder / _piece_names(stem, count)[0]
+        try:
+            with h5py.File(path, "r", locking=False) as piece:
+                header = json.loads(piece.attrs["header"])
+        except OSError:  # discarded since it was listed, or cut short by a power failure
+            continue
+        require_known_version(header.pop("format_version"), FORMAT_VERSION, path)
+        geometry = Grid(**header.pop("grid")) if "grid" in header else Mesh(**header.pop("mesh"))
+        snapshots[header["step"]] = Snapshot(**header, geometry=geometry)
+    return [snapshots[step] for step in sorted(snapshots)]
+
+
+def open_pieces(folder: Path, names: list[str]) -> Iterator[h5py.File]:
+    """The named pieces, open one at a time."""
+    for name in names:
+        try:
+            piece = h5py.File(folder / name, "r", locking=False)
+        except OSError as error:
+            raise InputError(f"{folder / name} is missing or damaged: {error}") from error
+        with piece:
+            yield piece
+
+
+def read_joined(folder: Path, names: list[str], dataset: str) -> np.ndarray:
+    """One dataset of the named pieces, end to end."""
+    return np.concatenate([piece[dataset][...] for piece in open_pieces(folder, names)])
+
+
+@contextmanager
+def create_atomically(path: Path) -> Iterator[h5py.File]:
+    """An HDF5 file that appears under its name complete, or not at all."""
+    # Built in memory, as HDF5 cannot even close a file once the disk is full.
+    # Version 1.10 is the oldest with virtual datasets, and the one that ParaView can count on.
+    partial = path.with_name(path.name + PARTIAL_SUFFIX)
+    with h5py.File(
+        partial, "w", driver="core", backing_store=False, libver=("earliest", "v110")
+    ) as file:
+        yield file
+        file.flush()
+        image = file.id.get_file_image()
+    try:
+        partial.write_bytes(image)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

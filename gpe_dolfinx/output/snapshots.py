@@ -1,0 +1,193 @@
+"""Writing field snapshots from all ranks."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpe_dolfinx.errors import OutputError
+from gpe_dolfinx.output.snapshot_format import (
+    PARTIAL_SUFFIX,
+    PIECE_FOLDER,
+    SERIES_FILE,
+    Grid,
+    Mesh,
+    Snapshot,
+    create_atomically,
+    read_snapshots,
+    snapshot_files,
+)
+from gpe_dolfinx.output.snapshot_series import write_series
+from gpe_dolfinx.parallel import collectively
+
+if TYPE_CHECKING:
+    from gpe_dolfinx.discretisation.space import Space
+
+__all__ = ["SnapshotWriter", "snapshot_files"]
+
+FIELDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "density": lambda u: u.real**2 + u.imag**2,
+    "phase": np.angle,
+    "real": np.real,
+    "imag": np.imag,
+}
+MOST_NODES_IN_DOUBLE_PRECISION = 2_000_000
+# Rewriting the series file costs more with each snapshot, so it gets only this share of the time.
+SERIES_TIME_SHARE = 0.01
+
+
+class SnapshotWriter:
+    """Adds snapshots to a run folder. Making one and calling any method but `has` is collective."""
+
+    def __init__(self, folder: Path, space: Space, fields: Sequence[str]) -> None:
+        self._folder = folder
+        self._comm = space.comm
+        self._fields = list(dict.fromkeys(fields))
+        self._share = _MeshShare(space) if space.lattice is None else _GridShare(space)
+        self._rows = self._comm.allgather(self._share.rows)
+        small = self._comm.allreduce(int(space.owned)) <= MOST_NODES_IN_DOUBLE_PRECISION
+        self._dtype = "float64" if small else "float32"
+        self._snapshots: dict[int, Snapshot] = {}
+        self._series_is_stale = False
+        self._series_due = monotonic()
+
+    def has(self, step: int) -> bool:
+        return step in self._snapshots
+
+    def write(self, step: int, time: float, values: np.ndarray) -> None:
+        snapshot = Snapshot(
+            int(step), float(time), self._fields, self._dtype, self._rows, self._share.geometry
+        )
+        share = self._share.select(values)
+        path = self._folder / snapshot.pieces()[self._comm.rank]
+        try:
+            with collectively(self._comm):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                if isinstance(self._share, _MeshShare):
+                    self._share.save_once(self._folder / snapshot.mesh_pieces()[self._comm.rank])
+                with create_atomically(path) as piece:
+                    piece.attrs["header"] = snapshot.header()
+                    for field in self._fields:
+                        piece[field] = FIELDS[field](share).astype(self._dtype, copy=False)
+        except OutputError:
+            with suppress(OSError):  # useless without the other ranks' pieces, and room is short
+                path.unlink()
+            raise
+        self._snapshots[snapshot.step] = snapshot
+        self._series_is_stale = True
+        with collectively(self._comm):
+            if monotonic() >= self._series_due:
+                self._refresh_series()
+
+    def discard_after(self, step: int) -> None:
+        """Take over the folder's whole snapshots up to `step`, and remove all the rest."""
+        kept: list[Snapshot] = []
+        with collectively(self._comm):
+            if self._comm.rank == 0:
+                found = read_snapshots(self._folder) if step >= 0 else []
+                kept = [snapshot for snapshot in found if snapshot.step <= step]
+                self._keep_only(kept)
+        self._snapshots = {snapshot.step: snapshot for snapshot in self._comm.bcast(kept)}
+        self._series_is_stale = False
+
+    def close(self) -> None:
+        """Bring the series file up to date."""
+        with collectively(self._comm):
+            self._refresh_series()
+
+    def _refresh_series(self) -> None:
+        if self._comm.rank == 0 and self._series_is_stale:
+            start = monotonic()
+            write_series(self._folder, [self._snapshots[step] for step in sorted(self._snapshots)])
+            self._series_due = start + (monotonic() - start) / SERIES_TIME_SHARE
+            self._series_is_stale = False
+
+    def _keep_only(self, kept: list[Snapshot]) -> None:
+        needed = {self._folder / name for s in kept for name in s.pieces() + s.mesh_pieces()}
+        needed.add(self._folder / SERIES_FILE)
+        unneeded = [path for path in snapshot_files(self._folder) if path not in needed]
+        # Half-written files go first, to make room; whole ones once the series has let go of them.
+        for path in unneeded:
+            if path.suffix == PARTIAL_SUFFIX:
+                path.unlink()
+        write_series(self._folder, kept)
+        for path in unneeded:
+            path.unlink(missing_ok=True)
+        with suppress(OSError):  # succeeds only if empty
+            (self._folder / PIECE_FOLDER).rmdir()
+
+
+class _GridShare:
+    """A rank's slab of a box, in which a periodic axis ends with a copy of its first plane."""
+
+    def __init__(self, space: Space) -> None:
+        lattice = space.lattice
+        assert lattice is not None
+        self._comm = space.comm
+        self._owned = space.owned
+        self._slab_shape = (len(lattice.planes), *lattice.shape[-2::-1])
+        self._seams_in_slab = [(0, 0)] + [(0, int(closed)) for closed in lattice.periodic[-2::-1]]
+        self._seam_between_ranks = lattice.periodic[-1]
+        self._holds_last_plane = lattice.planes.stop == lattice.shape[-1]
+        self.rows = len(lattice.planes) + int(self._seam_between_ranks and self._holds_last_plane)
+        self.geometry = Grid(
+            origin=[float(low) for low, _ in lattice.bounds],
+            spacing=[float(spacing) for spacing in lattice.spacing],
+            shape=[int(n) for n in np.add(lattice.shape, lattice.periodic)],
+        )
+
+    def select(self, values: np.ndarray) -> np.ndarray:
+        slab = values[: self._owned].reshape(self._slab_shape)
+        if self._seam_between_ranks:
+            first_plane = self._comm.bcast(slab[:1])
+            if self._holds_last_plane:
+                slab = np.concatenate([slab, first_plane])
+        if np.any(self._seams_in_slab):
+            slab = np.pad(slab, self._seams_in_slab, mode="wrap")
+        return slab
+
+
+class _MeshShare:
+    """A rank's cells of an unstructured mesh with all their nodes, ghosts included."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self.rows = int(space.size)
+        # Named by content: a run resumed on the same partition finds its mesh already there.
+        digest = hashlib.sha256(space.coordinates().tobytes())
+        digest.update(space.cell_nodes.tobytes())
+        cell_count = len(space.cell_nodes) * len(space.sub_simplices)
+        digests, points, cells = zip(
+            *space.comm.allgather((digest.digest(), self.rows, cell_count)), strict=True
+        )
+        name = "mesh" + hashlib.sha256(b"".join(digests)).hexdigest()[:16]
+        self.geometry = Mesh(name, int(space.dim), list(cells))
+        self._first_point = sum(points[: space.comm.rank])
+        self._first_cell = sum(cells[: space.comm.rank])
+        self._index_type = np.int32 if sum(cells) * (space.dim + 1) < 2**31 else np.int64
+
+    def select(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def save_once(self, path: Path) -> None:
+        if path.exists():
+            return
+        space = self._space
+        points = space.coordinates()
+        corners = space.dim + 1
+        cells = space.cell_nodes[:, space.sub_simplices].reshape(-1, corners)
+        if space.dim > 1:
+            # DOLFINx orders corners by number, but VTK signs normals and volumes by their order.
+            inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+            cells[inverted, :2] = cells[inverted, 1::-1]
+        cell_ends = np.arange(1, len(cells) + 1, dtype=self._index_type) + self._first_cell
+        with create_atomically(path) as piece:
+            piece["points"] = np.pad(points, [(0, 0), (0, 3 - space.dim)])
+            piece["connectivity"] = cells.ravel().astype(self._index_type) + self._first_point
+            piece["offsets"] = corners * cell_ends
