@@ -1,0 +1,56 @@
+"""The `plot` command."""
+
+import argparse
+from pathlib import Path
+
+from gpe_dolfinx.errors import OutputError
+from gpe_dolfinx.plots.files import MOVIES
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="a run, finished or going on")
+    parser.add_argument(
+        "--times",
+        metavar="T,...",
+        type=_times,
+        default=[],
+        help="draw the snapshots nearest to these times (default: a spread from first to last)",
+    )
+    parser.add_argument("--log", action="store_true", help="a logarithmic scale for the density")
+    parser.add_argument(
+        "--no-zoom", action="store_true", help="show the whole domain, not just where the mass is"
+    )
+    parser.add_argument("--movie", action="store_true", help="also make a movie of the density")
+    parser.add_argument(
+        "--movie-format",
+        choices=MOVIES,
+        help="gif by default; mp4 needs ffmpeg. Implies --movie",
+    )
+    parser.add_argument(
+        "--output", metavar="DIR", type=Path, help="where the pictures go (default: into the run)"
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    # Imported here, so that the other commands do not wait for Matplotlib.
+    from gpe_dolfinx.plots.framing import Style
+    from gpe_dolfinx.plots.gallery import draw_gallery
+
+    target = arguments.output or arguments.folder
+    style = Style(log=arguments.log, zoom=not arguments.no_zoom)
+    movie_format = arguments.movie_format or ("gif" if arguments.movie else None)
+    try:
+        for path in draw_gallery(arguments.folder, target, style, arguments.times, movie_format):
+            print(f"Wrote {path}", flush=True)
+    except OSError as error:
+        raise OutputError(
+            f"Could not write the pictures: {error}. Choose another folder with --output."
+        ) from error
+    return 0
+
+
+def _times(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected times such as 0,0.5,1, not {text!r}") from None

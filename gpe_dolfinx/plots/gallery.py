@@ -1,0 +1,81 @@
+"""Which pictures a saved run gets."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.output.saved_run import load
+from gpe_dolfinx.output.snapshot_format import Snapshot
+from gpe_dolfinx.plots import files
+from gpe_dolfinx.plots.film import Film, spread
+from gpe_dolfinx.plots.framing import Style
+from gpe_dolfinx.plots.invariants import invariants_sheet
+from gpe_dolfinx.plots.movie import MOST_FRAMES, write_movie
+from gpe_dolfinx.plots.overview import default_choice, density_sheet, phase_sheet
+from gpe_dolfinx.plots.vortex_marks import VortexMarks
+
+
+def draw_gallery(
+    folder: Path, target: Path, style: Style, times: Sequence[float], movie_format: str | None
+) -> Iterator[Path]:
+    """Draw all that the run in `folder` allows into `target`, giving each file as it is done."""
+    run, film = load(folder), Film(folder)
+    has_rows = len(run.diagnostics.get("time", ())) > 0
+    if not (has_rows or len(run.times)):
+        raise InputError(f"The run in {folder} has written nothing to draw yet.")
+    if movie_format and len(film.with_density) < 2:
+        raise InputError(
+            f"A movie needs at least two snapshots of the density; {folder} has "
+            f"{len(film.with_density)}. Set `snapshots` and `fields` in the case."
+        )
+    marks = VortexMarks(film, run.vortices)
+    target.mkdir(parents=True, exist_ok=True)
+
+    for name, available, make_sheet in [
+        (files.DENSITY, film.with_density, density_sheet),
+        (files.PHASE, film.with_phase, phase_sheet),
+    ]:
+        if not available:
+            print(f"{name} was not drawn: no snapshot holds its field.", file=sys.stderr)
+            continue
+        snapshots = _choose(available, times)
+        sheet = make_sheet(film, snapshots, style)
+        marks.add_to(sheet, snapshots)
+        yield sheet.save(target / name)
+    if has_rows:
+        yield invariants_sheet(film.title, run.diagnostics).save(target / files.INVARIANTS)
+    if film.with_density and film.with_density[0].geometry.dim == 3:
+        yield from _draw_volumes(target, film, _choose(film.with_density, times), style)
+    if movie_format:
+        snapshots = spread(film.with_density, MOST_FRAMES)
+        yield write_movie(target / files.MOVIES[movie_format], film, snapshots, style, marks)
+
+
+def _choose(snapshots: Sequence[Snapshot], times: Sequence[float]) -> list[Snapshot]:
+    if not times:
+        return default_choice(snapshots)
+    first, last = snapshots[0].time, snapshots[-1].time
+    slack = 0.05 * (last - first or abs(last))
+    for time in times:
+        if not first - slack <= time <= last + slack:
+            raise InputError(
+                f"There is no snapshot near t = {time:g}: they run from {first:g} to {last:g}."
+            )
+    nearest = [min(snapshots, key=lambda snapshot: abs(snapshot.time - time)) for time in times]
+    return [snapshot for snapshot in snapshots if snapshot in nearest]
+
+
+def _draw_volumes(
+    target: Path, film: Film, snapshots: Sequence[Snapshot], style: Style
+) -> Iterator[Path]:
+    from gpe_dolfinx.plots import volumes  # VTK is slow to import, and only 3D needs it
+
+    if not volumes.can_render():
+        print(volumes.NO_OPENGL, file=sys.stderr)
+        return
+    for name, add_shapes, title in [
+        (files.ISOSURFACES, volumes.add_isosurfaces, "isosurfaces"),
+        (files.SLICES, volumes.add_slices, "central slices, shown on the walls"),
+    ]:
+        yield volumes.volume_sheet(film, snapshots, style, add_shapes, title).save(target / name)

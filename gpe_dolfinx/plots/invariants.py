@@ -1,0 +1,55 @@
+"""The diagnostics over time: how well the invariants are kept, and where the energy goes."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gpe_dolfinx.plots.sheet import Sheet
+
+_ENERGY_TERMS = ("kinetic", "potential", "interaction", "rotation")
+_MOMENTS = ("rms_radius", "mean_x", "mean_y", "mean_z", "angular_momentum")
+
+
+def invariants_sheet(title: str, table: dict[str, np.ndarray]) -> Sheet:
+    known = {name: column for name, column in table.items() if np.isfinite(column).any()}
+    nonzero = {name for name, column in known.items() if np.nanmax(np.abs(column)) > 0}
+
+    def changes(*names: str) -> dict[str, np.ndarray]:
+        return {name: _relative_change(known[name]) for name in names if name in known}
+
+    def columns(*names: str) -> dict[str, np.ndarray]:
+        return {name: known[name] for name in names if name in nonzero}
+
+    contents = [
+        ("Mass", "relative change", changes("mass")),
+        ("Energy", "relative change", changes("energy", "conserved_energy")),
+        ("Energy terms", "energy", columns("energy", *(f"{t}_energy" for t in _ENERGY_TERMS))),
+        ("Moments", "value", columns(*_MOMENTS)),
+    ]
+    sheet = Sheet(title, len(contents))
+    for panel, (heading, quantity, curves) in zip(sheet.panels, contents, strict=True):
+        panel.set(title=heading, xlabel="t", ylabel=quantity)
+        if quantity == "relative change":
+            panel.set_yscale("log")
+            if not any(np.isfinite(curve).any() for curve in curves.values()):
+                panel.set_axis_off()
+                panel.text(0.5, 0.5, "no change", ha="center", transform=panel.transAxes)
+                continue
+        _draw_curves(panel, table["time"], curves)
+    return sheet
+
+
+def _relative_change(column: np.ndarray) -> np.ndarray:
+    """NaN where there is none, which a logarithmic axis cannot show."""
+    first = column[np.isfinite(column)][0]
+    change = np.abs(column - first) / (abs(first) or 1)
+    return np.where(change > 0, change, np.nan)
+
+
+def _draw_curves(panel: Axes, times: np.ndarray, curves: dict[str, np.ndarray]) -> None:
+    for name, curve in curves.items():
+        shown = np.isfinite(curve)
+        marker = "." if shown.sum() < 30 else ""
+        panel.plot(times[shown], curve[shown], marker=marker, label=name.replace("_", " "))
+    panel.grid(alpha=0.3)
+    if curves:
+        panel.legend(loc="best", fontsize=9)

@@ -1,0 +1,81 @@
+"""The density, or the phase, over the course of a run, in one picture."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from gpe_dolfinx.output.snapshot_format import Snapshot
+from gpe_dolfinx.plots import files
+from gpe_dolfinx.plots.film import Film, spread
+from gpe_dolfinx.plots.framing import Framing, Style, frame
+from gpe_dolfinx.plots.panels import (
+    DENSITY_LABEL,
+    aspect_of,
+    draw_plane,
+    draw_profiles,
+    draw_space_time,
+)
+from gpe_dolfinx.plots.raster import Raster
+from gpe_dolfinx.plots.sheet import Sheet, time_label
+
+MOST_PANELS = 6
+_MOST_TIME_ROWS = 600
+
+
+def draw_overview(folder: Path) -> Path | None:
+    """Write the picture that ends a run. There is none if no snapshot holds the density."""
+    film = Film(folder)
+    if not film.with_density:
+        return None
+    snapshots = default_choice(film.with_density)
+    return density_sheet(film, snapshots, Style()).save(folder / files.DENSITY)
+
+
+def default_choice(snapshots: Sequence[Snapshot]) -> list[Snapshot]:
+    return spread(snapshots, _MOST_TIME_ROWS if snapshots[0].geometry.dim == 1 else MOST_PANELS)
+
+
+def flat_density(film: Film, snapshot: Snapshot) -> Raster:
+    density = film.density(snapshot)
+    return density.column() if density.dim == 3 else density
+
+
+def flat_density_label(snapshot: Snapshot) -> str:
+    return "column density ∫|u|² dz" if snapshot.geometry.dim == 3 else DENSITY_LABEL
+
+
+def density_sheet(film: Film, snapshots: Sequence[Snapshot], style: Style) -> Sheet:
+    densities = [flat_density(film, snapshot) for snapshot in snapshots]
+    framings = frame(densities, style, one_window=densities[0].dim == 1)
+    label = flat_density_label(snapshots[0])
+    return field_sheet(film.title, snapshots, densities, framings, label)
+
+
+def phase_sheet(film: Film, snapshots: Sequence[Snapshot], style: Style) -> Sheet:
+    in_space = snapshots[0].geometry.dim == 3
+    waves = [film.wave(s).mid_plane() if in_space else film.wave(s) for s in snapshots]
+    framings = frame((wave.density() for wave in waves), style, one_window=waves[0].dim == 1)
+    label = "phase halfway along z" if in_space else "phase"
+    return field_sheet(film.title, snapshots, waves, framings, label)
+
+
+def field_sheet(
+    title: str,
+    snapshots: Sequence[Snapshot],
+    fields: Sequence[Raster],
+    framings: Sequence[Framing],
+    label: str,
+) -> Sheet:
+    """A panel for each plane; for lines, a curve each if they are few, or a space-time diagram."""
+    times = [snapshot.time for snapshot in snapshots]
+    if fields[0].dim == 1:
+        sheet = Sheet(title)
+        draw = draw_profiles if len(fields) <= MOST_PANELS else draw_space_time
+        peak = max(framing.peak for framing in framings)
+        draw(sheet, times, fields, replace(framings[0], peak=peak), label)
+        return sheet
+    sheet = Sheet(title, len(fields), aspect_of(framings))
+    for panel, time, field, framing in zip(sheet.panels, times, fields, framings, strict=True):
+        draw_plane(sheet, panel, field, framing, label)
+        panel.set_title(time_label(time), y=1)  # a given height spares a costly search for one
+    return sheet

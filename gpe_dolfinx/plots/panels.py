@@ -1,0 +1,102 @@
+"""Drawing a field into a panel: over a plane, or along a line and over time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from gpe_dolfinx.plots.colours import DENSITY_COLOURS, PHASE_COLOURS, phase_image
+from gpe_dolfinx.plots.framing import LOG_RANGE, Framing
+from gpe_dolfinx.plots.raster import Raster
+from gpe_dolfinx.plots.sheet import Sheet, time_label
+
+DENSITY_LABEL = "density |u|²"
+PLANE_PIXELS = 700
+LINE_PIXELS = 1600
+
+
+def aspect_of(framings: Sequence[Framing]) -> float:
+    """The panel shape that keeps lengths true, unless that would be a sliver."""
+    width, height = np.max([np.ptp(framing.window, axis=1) for framing in framings], axis=0)
+    return float(np.clip(height / width, 0.3, 2))
+
+
+def colour_field(
+    sheet: Sheet, panel: Axes, values: np.ndarray, framing: Framing, label: str
+) -> np.ndarray:
+    """The RGBA bytes of a density or a wave function. Its colour bar goes beside the panel."""
+    norm = framing.norm()
+    if np.iscomplexobj(values):
+        hues = ScalarMappable(Normalize(-np.pi, np.pi), PHASE_COLOURS)
+        bar = sheet.colour_bar(panel, hues, label)
+        bar.set_ticks([-np.pi, 0, np.pi], labels=["−π", "0", "π"])
+        return phase_image(values, np.sqrt(norm(np.nan_to_num(np.abs(values) ** 2))))
+    colours = ScalarMappable(norm, DENSITY_COLOURS)
+    sheet.colour_bar(panel, colours, framing.label(label))
+    image = colours.to_rgba(np.nan_to_num(values), bytes=True)
+    image[np.isnan(values)] = 0
+    return image
+
+
+def draw_plane(sheet: Sheet, panel: Axes, field: Raster, framing: Framing, label: str) -> None:
+    view = field.view(framing.window, PLANE_PIXELS)
+    image = colour_field(sheet, panel, _refined(view.values), framing, label)
+    panel.imshow(image, origin="lower", extent=tuple(view.edges.ravel()), aspect="auto")
+    panel.set(xlim=framing.window[0], ylim=framing.window[1], xlabel="x", ylabel="y")
+    width, height = np.ptp(framing.window, axis=1)
+    if 0.3 <= height / width <= 2:
+        panel.set_aspect("equal")
+
+
+def _refined(values: np.ndarray) -> np.ndarray:
+    """Interpolate a coarse field before it is coloured, so that it does not show as squares."""
+    for axis, count in enumerate(values.shape):
+        if (factor := PLANE_PIXELS // count) > 1:
+            places = ((np.arange(count * factor) + 0.5) / factor - 0.5).clip(0, count - 1)
+            below = places.astype(int)
+            weights = np.expand_dims(places - below, 1 - axis).astype(np.float32)
+            above = values.take(below + 1, axis, mode="clip")
+            values = (1 - weights) * values.take(below, axis) + weights * above
+    return values
+
+
+def draw_space_time(
+    sheet: Sheet, times: Sequence[float], lines: Sequence[Raster], framing: Framing, label: str
+) -> None:
+    (panel,) = sheet.panels
+    views = [line.view(framing.window, LINE_PIXELS) for line in lines]
+    image = colour_field(sheet, panel, np.array([view.values for view in views]), framing, label)
+    time_edges = np.concatenate([times[:1], np.convolve(times, [0.5, 0.5], "valid"), times[-1:]])
+    panel.pcolorfast(np.linspace(*views[0].edges[0], image.shape[1] + 1), time_edges, image)
+    panel.set(xlim=framing.window[0], xlabel="x", ylabel="t")
+
+
+def draw_profiles(
+    sheet: Sheet, times: Sequence[float], lines: Sequence[Raster], framing: Framing, label: str
+) -> None:
+    (panel,) = sheet.panels
+    colours = colormaps["viridis"](np.linspace(0.1, 0.8, len(lines)))
+    for time, line, colour in zip(times, lines, colours, strict=True):
+        if np.iscomplexobj(line.values):
+            line = replace(line, values=_phase_curve(line))
+        panel.plot(line.line(0), line.values, color=colour, label=time_label(time))
+    peak = framing.peak or 1
+    if np.iscomplexobj(lines[0].values):
+        panel.set(ylim=(-3.4, 3.4), yticks=[-np.pi, 0, np.pi], yticklabels=["−π", "0", "π"])
+    elif framing.exponent == 0:
+        panel.set(ylim=(LOG_RANGE * peak, 2 * peak), yscale="log")
+    else:
+        panel.set(ylim=(0, 1.05 * peak))
+    panel.set(xlim=framing.window[0], xlabel="x", ylabel=label)
+    panel.legend(loc="upper right", frameon=False)
+
+
+def _phase_curve(wave: Raster) -> np.ndarray:
+    """The phase, with gaps where it wraps around and where there is no density to have one."""
+    phase, density = np.angle(wave.values), wave.density()
+    wraps = np.abs(np.diff(phase, prepend=phase[0])) > np.pi
+    return np.where(wraps | (density.values < LOG_RANGE * density.peak), np.nan, phase)

@@ -1,0 +1,107 @@
+"""Fields as small regular arrays, ready to be drawn."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Raster:
+    """Values on equally spaced points, NaN outside the domain.
+
+    `origin` and `spacing` have x first, while `values` is indexed [z, y, x] as images are.
+    """
+
+    values: np.ndarray
+    origin: np.ndarray
+    spacing: np.ndarray
+
+    @property
+    def dim(self) -> int:
+        return self.values.ndim
+
+    @property
+    def peak(self) -> float:
+        return float(np.fmax.reduce(self.values, axis=None, initial=0))
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The first and last coordinate of each axis, with shape (dim, 2). So is a window."""
+        return np.array([self.line(axis)[[0, -1]] for axis in range(self.dim)])
+
+    @property
+    def edges(self) -> np.ndarray:
+        """Like `bounds`, but to the outer edges of the pixels."""
+        return self.bounds + np.outer(self.spacing, [-0.5, 0.5])
+
+    def line(self, axis: int) -> np.ndarray:
+        return self.origin[axis] + self.spacing[axis] * np.arange(self.values.shape[-1 - axis])
+
+    def view(self, window: np.ndarray, pixels: int) -> "Raster":
+        """The part that covers a window, averaged down to at most `pixels` along each axis."""
+        places = (window - self.origin[:, None]) / self.spacing[:, None]
+        first = np.maximum(np.floor(places[:, 0]), 0).astype(int)
+        last = np.ceil(places[:, 1]).astype(int)
+        part = self.values[tuple(map(slice, first[::-1], last[::-1] + 1))]
+        origin = self.origin + first * self.spacing
+        return block_average([part], part.shape[::-1], origin, self.spacing, pixels)
+
+    def column(self) -> "Raster":
+        """The integral along z."""
+        integral = np.nansum(self.values, axis=0) * self.spacing[2]
+        integral[np.isnan(self.values).all(axis=0)] = np.nan
+        return Raster(integral, self.origin[:2], self.spacing[:2])
+
+    def mid_plane(self) -> "Raster":
+        """The plane halfway along z."""
+        count = len(self.values)
+        plane = self.values[(count - 1) // 2 : count // 2 + 1].mean(axis=0)
+        return Raster(plane, self.origin[:2], self.spacing[:2])
+
+    def density(self) -> "Raster":
+        """The squared modulus of a wave function."""
+        return replace(self, values=np.abs(self.values) ** 2)
+
+
+def block_average(
+    slabs: Iterable[np.ndarray],
+    shape: Sequence[int],
+    origin: np.ndarray,
+    spacing: np.ndarray,
+    pixels: int,
+) -> Raster:
+    """Shrink a grid that arrives in consecutive slabs to at most `pixels` along each axis.
+
+    Picking every n-th point instead would turn a fine lattice of peaks into a moiré pattern.
+    """
+    block = -(-np.array(shape) // pixels)
+    if (block == 1).all():
+        return Raster(np.concatenate(list(slabs)), origin, spacing)
+    sums, row, rows_per_block = None, 0, block[-1]
+    for slab in slabs:
+        for axis, size in enumerate(block[-2::-1], start=1):
+            slab = _block_means(slab, axis, size)
+        if sums is None:
+            sums = np.zeros((-(-shape[-1] // rows_per_block), *slab.shape[1:]), slab.dtype)
+        for offset in range(rows_per_block):
+            rows = slab[offset::rows_per_block]
+            start = (row + offset) // rows_per_block
+            sums[start : start + len(rows)] += rows
+        row += len(slab)
+    assert sums is not None
+    sums[:-1] /= rows_per_block
+    sums[-1] /= row - (len(sums) - 1) * rows_per_block
+    return Raster(sums, origin + (block - 1) / 2 * spacing, block * spacing)
+
+
+def _block_means(array: np.ndarray, axis: int, size: int) -> np.ndarray:
+    # Strided sums are several times faster than `np.add.reduceat` on short blocks.
+    array = np.moveaxis(array, axis, 0)
+    sums = array[::size].copy(order="K")
+    for offset in range(1, size):
+        part = array[offset::size]
+        sums[: len(part)] += part
+    sums[:-1] /= size
+    sums[-1] /= len(array) - (len(sums) - 1) * size
+    return np.moveaxis(sums, 0, axis)
