@@ -65,9 +65,9 @@ is_usable() {
 if ! is_usable; then
     [[ $(uname -sm) == "Linux x86_64" ]] ||
         fail "The DOLFINx wheel is for Linux on x86-64. Use conda or Docker: see docs/install.md."
+    rm -rf .venv # Before the search, because its Python may be on PATH.
     python=$(find_python)
     echo "Building .venv with $("$python" --version)"
-    rm -rf .venv
     mkdir .venv
     touch "$unfinished"
     "$python" -m venv .venv
