@@ -20,8 +20,10 @@ _HOW_TO_INSTALL = (
     "(`pip install '.[binary]'`) in a new virtual environment. docs/install.md has the routes "
     "through conda and containers."
 )
-# Where Open MPI, MPICH or Intel MPI, and srun state how many ranks they started.
-_RANK_COUNT_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+# Where launchers state how many ranks they started, from the innermost launcher outwards.
+_OPEN_MPI_RANKS = "OMPI_COMM_WORLD_SIZE"
+_SLURM_RANKS = "SLURM_STEP_NUM_TASKS"
+_RANK_COUNT_VARIABLES = (_OPEN_MPI_RANKS, "PMI_SIZE", _SLURM_RANKS)
 _BLAS_LIBRARIES = ("openblas", "mkl", "blis")
 
 
@@ -41,10 +43,10 @@ def limit_blas_threads() -> None:
 @functools.cache
 def require() -> None:
     """Load MPI, HDF5, PETSc and DOLFINx in the order that works, or raise `InputError`."""
+    _require_version("mpi4py")
+    _require_matching_launcher(_start_mpi())
     if importlib.util.find_spec("dolfinx_solver"):
         _load("dolfinx_solver")  # The binary wheel's own check for a second PETSc.
-    _require_version("mpi4py")
-    _require_matching_launcher(_load("mpi4py.MPI"))
     _load_h5py()
     _require_version("petsc4py")
     _require_real_doubles(_load("petsc4py.PETSc"))
@@ -135,19 +137,35 @@ def _require_real_doubles(petsc: ModuleType) -> None:
         )
 
 
+def _start_mpi() -> ModuleType:
+    if _OPEN_MPI_RANKS not in os.environ or "mpi4py.MPI" in sys.modules:
+        return _load("mpi4py.MPI")
+    # MPICH aborts as it starts under Open MPI's launcher, so ask for the vendor first.
+    _load("mpi4py").rc(initialize=False, finalize=True)
+    mpi = _load("mpi4py.MPI")
+    if mpi.get_vendor()[0] != "Open MPI":
+        raise _foreign_launcher(mpi, _OPEN_MPI_RANKS, "Open MPI started this process")
+    mpi.Init_thread()
+    return mpi
+
+
 def _require_matching_launcher(mpi: ModuleType) -> None:
     variable = next((name for name in _RANK_COUNT_VARIABLES if name in os.environ), None)
     # A shell opened by `srun --pty` inherits the task count, but runs only once.
-    in_slurm_shell = variable == "SLURM_STEP_NUM_TASKS" and "SLURM_PTY_PORT" in os.environ
+    in_slurm_shell = variable == _SLURM_RANKS and "SLURM_PTY_PORT" in os.environ
     if mpi.COMM_WORLD.size > 1 or variable is None or in_slurm_shell:
         return
     started = os.environ[variable]
     if started.isdecimal() and int(started) > 1:
-        own_launcher = Path(sys.executable).with_name("mpirun")
-        raise InputError(
-            f"{started} processes were started ({variable}={started}), but each believes that it "
-            f"is alone: the launcher does not belong to mpi4py's MPI, {mpi.get_vendor()[0]}. Use "
-            f"{own_launcher if own_launcher.exists() else 'the mpirun of that MPI'}, or under "
-            "Slurm `srun --mpi=pmi2` (MPICH) or `srun --mpi=pmix` (Open MPI). If independent "
-            f"runs are meant, unset {variable} in each."
-        )
+        symptom = f"{started} processes were started, but each believes that it is alone"
+        raise _foreign_launcher(mpi, variable, symptom)
+
+
+def _foreign_launcher(mpi: ModuleType, variable: str, symptom: str) -> InputError:
+    own_launcher = Path(sys.executable).with_name("mpirun")
+    return InputError(
+        f"{symptom}: the launcher does not belong to mpi4py's MPI, {mpi.get_vendor()[0]}. Use "
+        f"{own_launcher if own_launcher.exists() else 'the mpirun of that MPI'}, or under Slurm "
+        "`srun --mpi=pmi2` (MPICH) or `srun --mpi=pmix` (Open MPI). If independent runs are "
+        f"meant, unset {variable} in each."
+    )

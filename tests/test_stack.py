@@ -72,7 +72,9 @@ def test_a_clash_of_hdf5_libraries_says_what_to_import_first(tmp_path):
 
 @pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
 def test_a_foreign_launcher_is_refused(variable):
-    assert "4 processes were started" in refusal(**{variable: "4"})
+    # Open MPI's launcher also sets PMIX_NAMESPACE, at which MPICH aborts.
+    more = {"PMIX_NAMESPACE": "1"} if variable.startswith("OMPI") else {}
+    assert "launcher does not belong" in refusal(**{variable: "4"}, **more)
 
 
 def test_one_process_in_an_interactive_slurm_shell_is_accepted():
