@@ -1,0 +1,231 @@
+"""Decoding a table of numbers from text, as people, spreadsheets and instruments save it."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from gpe_dolfinx.errors import InputError
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+_PLAIN_CHARACTERS = str.maketrans(
+    {"\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None}  # Minus, invisibles, DOS's end.
+)
+_BLANKS = " "  # As a delimiter it stands for any run of spaces and tabs.
+_GROUPING = "'\u2019\u00a0\u202f\u2009"
+# A spreadsheet's #N/A or #DIV/0! is a broken value. As a comment it would drop a row unseen.
+_MISSING = r"#[A-Z/0]+[!?]|#N/?[AV]\b|(?i:n/?a|null|none|-+|\?)$"
+_COMMENT = re.compile(rf"^\s*%.*|(?:^|\s)(?!{_MISSING})#.*")
+_NUMBER_PATTERNS = {
+    decimal: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_GROUPING}]\d{{3}})+)(?:{fraction})?"
+        rf"|[{decimal}]\d+)(?:[ed][-+]?\d+)?",
+        re.IGNORECASE | re.ASCII,
+    )
+    for decimal, other, fraction in [(".", ",", r"\.\d*"), (",", ".", r",\d+")]
+}
+
+
+class Table(NamedTuple):
+    values: np.ndarray
+    names: list[str]  # Of the columns, in lower case and without units. Empty without a header.
+
+
+def decode_table(content: bytes, decimal: str | None = None, one_axis: bool = False) -> Table:
+    """The numbers below any titles and header. `one_axis` says that a plain list is expected."""
+    everything = _text(content).splitlines()
+    lines = {
+        number: line
+        for number, raw in enumerate(everything, start=1)
+        if (line := _COMMENT.sub("", raw) if "#" in raw or "%" in raw else raw).strip()
+        and line.strip(' \t,;|"')
+    }
+    start = next((number for number, line in lines.items() if _delimiters(line)), None)
+    if start is None:
+        if not lines:
+            raise InputError("It is empty.")
+        raise InputError(
+            f"No line holds numbers alone: the last is {lines[max(lines)][:80]!r}. "
+            "Remove any column of text, and any units beside the numbers."
+        )
+
+    body = {number: line for number, line in lines.items() if number >= start}
+    delimiter = _choose_delimiter(list(body.values()), decimal, one_axis)
+    rows = {number: _split(line, delimiter) for number, line in body.items()}
+    above = max((number for number in lines if number < start), default=None)
+    if above is not None:
+        _refuse_damaged_row(above, lines[above], delimiter, len(rows[start]))
+    rows = _rectangular(rows)
+    if len(rows[start]) == 1 and '""' in everything:  # How a lone empty cell is written.
+        number = everything.index('""') + 1
+        raise InputError(f"Line {number} has an empty cell where a value belongs.")
+    _refuse_numbered_columns(rows)
+    values = _numbers(rows, decimal or _decimal_mark(rows, delimiter))
+    return _with_header(values, everything[: start - 1], delimiter)
+
+
+def _text(content: bytes) -> str:
+    marked = (name for name, marks in _BYTE_ORDER_MARKS.items() if content.startswith(marks))
+    encoding = next(marked, "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:200]:
+        encoding = (
+            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+        )
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")  # Code pages agree on the digits.
+    if "\0" in text:
+        raise InputError("It is neither text nor a .npy file. Save a spreadsheet as CSV.")
+    return text.translate(_PLAIN_CHARACTERS)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == _BLANKS:
+        return [cell.strip() for cell in re.findall(r'[^ \t"]+', line)]
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    cells = [cell.strip() for cell in cells]
+    if delimiter == ";":  # Only here is a space within a cell sure to group thousands.
+        cells = [cell.replace(" ", "\u00a0") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER_PATTERNS.values())
+
+
+def _delimiters(line: str) -> list[str]:
+    """Those that split the line into numbers alone, the likeliest first."""
+    candidates = [delimiter for delimiter in ";|\t," if delimiter in line] + [_BLANKS]
+    return [each for each in candidates if all(map(_is_number, filter(None, _split(line, each))))]
+
+
+def _choose_delimiter(lines: list[str], decimal: str | None, one_axis: bool) -> str:
+    candidates = _delimiters(lines[0])
+    if _BLANKS not in candidates:
+        return candidates[0]
+    if "\t" in candidates:
+        # Equal numbers of tabs separate cells, of which some may be empty. Otherwise they align.
+        return "\t" if len({line.count("\t") for line in lines}) == 1 else _BLANKS
+    if "," not in candidates:
+        return _BLANKS
+    if any('"' in line for line in lines):
+        return ","
+    # What is left is a line like 1,5: one number, or two?
+    if decimal is None and one_axis and len(lines) > 1:
+        first_cells = {line.partition(",")[0] for line in lines}
+        could_be_coordinates = len(first_cells) == len(lines) and all("," in each for each in lines)
+        return "," if could_be_coordinates else _BLANKS
+    return _BLANKS if decimal == "," else ","
+
+
+def _refuse_damaged_row(number: int, line: str, delimiter: str, width: int) -> None:
+    """The line above the first clean row must be a title or header, not a row with a flaw."""
+    cells = _split(line, delimiter)
+    numeric = [_is_number(cell) or bool(re.match(_MISSING, cell)) for cell in cells]
+    is_rule = not re.search(r"[^-=+|,;\s]", line) and "--" in line
+    is_wordless = not re.search(r"[^\W\d]{3}", line) and re.match(r'\s*"?[-+.]?\d', line)
+    is_not_finite = re.match(r"(?i)[-+]?(nan|inf|infinity)$", cells[0])
+    fits = width <= len(cells) <= max(width, 2)
+    is_row = (fits and any(numeric)) or 2 * sum(numeric) > len(cells)
+    if not is_rule and (is_wordless or is_not_finite or is_row):
+        raise InputError(
+            f"Line {number}, {line.strip()[:80]!r}, is neither a row of finite numbers nor "
+            "clearly a header. Mend it, or start it with # if it is a title."
+        )
+
+
+def _rectangular(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """The rows without the columns that are empty throughout."""
+    [(width, _)] = Counter(map(len, rows.values())).most_common(1)
+    for number, cells in rows.items():
+        if len(cells) != width:
+            raise InputError(
+                f"Line {number} has {len(cells)} values where the others have {width}: "
+                f"{str(cells)[:80]}. Complete it, or start it with # if it is not data."
+            )
+    filled = [column for column in range(width) if any(cells[column] for cells in rows.values())]
+    if len(filled) == width:
+        return rows
+    return {number: [cells[column] for column in filled] for number, cells in rows.items()}
+
+
+def _refuse_numbered_columns(rows: dict[int, list[str]]) -> None:
+    (number, first), *others = rows.items()
+    counts_up = len(first) > 1 and first == [str(column) for column in range(len(first))]
+    if counts_up and len(others) > 2 and all("." in cell for _, row in others for cell in row):
+        raise InputError(
+            f"Line {number} counts 0, 1, … like the header that pandas writes. Delete it, or if "
+            "it is data, write its numbers with a decimal point."
+        )
+
+
+def _first_cell(rows: dict[int, list[str]], mark: str) -> str:
+    found = ((number, cell) for number, cells in rows.items() for cell in cells if mark in cell)
+    return "{1!r} on line {0}".format(*next(found))
+
+
+def _decimal_mark(rows: dict[int, list[str]], delimiter: str) -> str:
+    cells = list(chain.from_iterable(rows.values()))
+    with_comma = [cell for cell in cells if "," in cell and _is_number(cell)]
+    if not with_comma and delimiter != ";":
+        return "."
+    with_point = [cell for cell in cells if "." in cell and _is_number(cell)]
+    if with_comma and with_point:
+        if both := next((cell for cell in with_comma if "." in cell), None):
+            return max(".,", key=both.rfind)
+        raise InputError(
+            f"It mixes {_first_cell(rows, ',')} with {_first_cell(rows, '.')}. Use one decimal "
+            "mark, or if the other groups thousands, pass decimal='.' or decimal=','."
+        )
+    mark, other, marked = (",", ".", with_comma) if with_comma else (".", ",", with_point)
+    if marked and all(map(_NUMBER_PATTERNS[other].fullmatch, marked)):
+        raise InputError(
+            f"In {_first_cell(rows, mark)}, {mark!r} may be a decimal mark or group thousands. "
+            f"Pass decimal={mark!r} for the first, or decimal={other!r} for the second."
+        )
+    return mark
+
+
+def _numbers(rows: dict[int, list[str]], decimal: str) -> np.ndarray:
+    is_valid = _NUMBER_PATTERNS[decimal].fullmatch
+    for number, cells in rows.items():
+        if not all(map(is_valid, cells)):
+            cell = next(cell for cell in cells if not is_valid(cell))
+            raise InputError(
+                f"Line {number} has {repr(cell) if cell else 'an empty cell'}, which is not a "
+                f"finite number with the decimal mark {decimal!r}."
+            )
+    grouping = _GROUPING + ".,".replace(decimal, "")
+    plain = " ".join(chain.from_iterable(rows.values())).translate(
+        str.maketrans(f"{decimal}dD", ".ee", grouping)  # Fortran writes 1.5D+03.
+    )
+    return np.array(plain.split(), dtype=float).reshape(len(rows), -1)
+
+
+def _with_header(values: np.ndarray, preamble: list[str], delimiter: str) -> Table:
+    """Name the columns by the nearest line that fits them and mentions an axis or potential."""
+    for line in reversed(preamble):
+        bare = re.sub(r"\(.*?\)|\[.*?\]|^\s*[#%]+", "", line.lower())
+        for cells in (_split(bare, delimiter), re.findall(r'[^\s,;"]+', bare)):
+            names = [re.split(r"[\W_]", cell)[0] for cell in cells]
+            if not {"x", "y", "z", "v", "potential"} & set(names):
+                continue
+            if len(names) == values.shape[1] and not cells[0] and all(np.diff(values[:, 0]) == 1):
+                return Table(values[:, 1:], names[1:])  # The row numbers of pandas and R.
+            if len(names := list(filter(None, names))) == values.shape[1]:
+                return Table(values, names)
+    return Table(values, [])
