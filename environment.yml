@@ -14,6 +14,7 @@ dependencies:
   - pip
   - h5py
   - matplotlib-base
+  - meshio
   - numba
   - numpy
   - psutil
