@@ -27,8 +27,8 @@ def _hue_circle() -> ListedColormap:
 PHASE_COLOURS = _hue_circle()
 
 
-def phase_image(wave: np.ndarray, brightness: np.ndarray) -> np.ndarray:
+def phase_image(wave: np.ndarray, density_level: np.ndarray) -> np.ndarray:
     """RGBA bytes with the phase as hue, fading to black; transparent where `wave` is NaN."""
     image = PHASE_COLOURS(np.angle(wave) / (2 * np.pi) + 0.5)
-    image[..., :3] *= np.nan_to_num(np.ma.filled(brightness, 0)).clip(0, 1)[..., None]
+    image[..., :3] *= np.sqrt(np.ma.filled(density_level, 0).clip(0, 1))[..., None]
     return (255 * image).astype(np.uint8)

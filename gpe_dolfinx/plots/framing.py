@@ -45,10 +45,11 @@ def frame(densities: Iterable[Raster], style: Style, one_window: bool = False) -
     ]
     windows = np.array([framing.window for framing in framings])
     union = np.column_stack([windows[..., 0].min(axis=0), windows[..., 1].max(axis=0)])
-    if one_window or (np.diff(windows) > np.diff(union) / 1.6).all():
+    on_a_line = len(union) == 1  # all times then share one panel
+    if on_a_line or one_window or (np.diff(windows) > np.diff(union) / 1.6).all():
         framings = [replace(framing, window=union) for framing in framings]
     peaks = [framing.peak for framing in framings]
-    if min(peaks) >= max(peaks) / (100 if style.log else 3):
+    if on_a_line or min(peaks) >= max(peaks) / (100 if style.log else 2):
         framings = [replace(framing, peak=max(peaks)) for framing in framings]
     exponent = min(framing.exponent for framing in framings)
     return [replace(framing, exponent=exponent) for framing in framings]
@@ -63,8 +64,8 @@ def _window(density: Raster, style: Style) -> np.ndarray:
     left_out = LOG_RANGE / 10 if style.log else _MASS_LEFT_OUT
     window = np.empty_like(bounds)
     for axis in range(density.dim):
-        others = tuple(np.delete(np.arange(density.dim), -1 - axis))
-        mass = np.cumsum(values.sum(axis=others), dtype=float)
+        others = tuple(other for other in range(density.dim) if other != density.dim - 1 - axis)
+        mass = np.cumsum(values.sum(axis=others), dtype=np.float64)
         window[axis] = density.line(axis)[
             np.searchsorted(mass / mass[-1], [left_out, 1 - left_out])
         ]
@@ -84,6 +85,6 @@ def _exponent(density: Raster) -> float:
     values = np.sort(values[values > 0])
     if not values.size:
         return 1
-    mass = np.cumsum(values, dtype=float)
+    mass = np.cumsum(values, dtype=np.float64)
     faint = values[np.searchsorted(mass, 0.03 * mass[-1])] / density.peak
     return 1 if faint > 0.02 else 1 / 2 if faint > 0.002 else 1 / 3

@@ -13,7 +13,7 @@ from gpe_dolfinx.plots.framing import Style
 from gpe_dolfinx.plots.invariants import invariants_sheet
 from gpe_dolfinx.plots.movie import MOST_FRAMES, write_movie
 from gpe_dolfinx.plots.overview import default_choice, density_sheet, phase_sheet
-from gpe_dolfinx.plots.vortex_marks import VortexMarks
+from gpe_dolfinx.plots.vortex_marks import mark_vortices
 
 
 def draw_gallery(
@@ -29,7 +29,6 @@ def draw_gallery(
             f"A movie needs at least two snapshots of the density; {folder} has "
             f"{len(film.with_density)}. Set `snapshots` and `fields` in the case."
         )
-    marks = VortexMarks(film, run.vortices)
     target.mkdir(parents=True, exist_ok=True)
 
     for name, available, make_sheet in [
@@ -41,7 +40,7 @@ def draw_gallery(
             continue
         snapshots = _choose(available, times)
         sheet = make_sheet(film, snapshots, style)
-        marks.add_to(sheet, snapshots)
+        mark_vortices(sheet, snapshots, run.vortices)
         yield sheet.save(target / name)
     if has_rows:
         yield invariants_sheet(film.title, run.diagnostics).save(target / files.INVARIANTS)
@@ -49,7 +48,7 @@ def draw_gallery(
         yield from _draw_volumes(target, film, _choose(film.with_density, times), style)
     if movie_format:
         snapshots = spread(film.with_density, MOST_FRAMES)
-        yield write_movie(target / files.MOVIES[movie_format], film, snapshots, style, marks)
+        yield write_movie(target / files.MOVIES[movie_format], film, snapshots, style, run.vortices)
 
 
 def _choose(snapshots: Sequence[Snapshot], times: Sequence[float]) -> list[Snapshot]:

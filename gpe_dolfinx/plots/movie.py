@@ -7,6 +7,7 @@ import subprocess
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
@@ -15,15 +16,19 @@ from gpe_dolfinx.output.snapshot_format import Snapshot
 from gpe_dolfinx.plots.film import Film
 from gpe_dolfinx.plots.framing import Style, frame
 from gpe_dolfinx.plots.overview import field_sheet, flat_density, flat_density_label
-from gpe_dolfinx.plots.vortex_marks import VortexMarks
+from gpe_dolfinx.plots.vortex_marks import mark_vortices
 
 MOST_FRAMES = 400
 
 
 def write_movie(
-    path: Path, film: Film, snapshots: Sequence[Snapshot], style: Style, marks: VortexMarks
+    path: Path,
+    film: Film,
+    snapshots: Sequence[Snapshot],
+    style: Style,
+    vortices: dict[str, np.ndarray],
 ) -> Path:
-    frames = _frames(film, snapshots, style, marks)
+    frames = _frames(film, snapshots, style, vortices)
     rate = min(max(len(snapshots) // 6, 2), 25)
     if path.suffix == ".mp4":
         _write_mp4(path, frames, rate)
@@ -33,14 +38,14 @@ def write_movie(
 
 
 def _frames(
-    film: Film, snapshots: Sequence[Snapshot], style: Style, marks: VortexMarks
+    film: Film, snapshots: Sequence[Snapshot], style: Style, vortices: dict[str, np.ndarray]
 ) -> Iterator[Image.Image]:
     # Each snapshot is read twice, to frame and to draw it, rather than all being held at once.
     framings = frame((flat_density(film, s) for s in snapshots), style, one_window=True)
     for snapshot, framing in zip(snapshots, framings, strict=True):
         density, label = flat_density(film, snapshot), flat_density_label(snapshot)
         sheet = field_sheet(film.title, [snapshot], [density], [framing], label)
-        marks.add_to(sheet, [snapshot])
+        mark_vortices(sheet, [snapshot], vortices)
         pixels, size = FigureCanvasAgg(sheet.figure).print_to_buffer()
         yield Image.frombytes("RGBA", size, pixels).convert("RGB")
 

@@ -1,7 +1,6 @@
 """The density, or the phase, over the course of a run, in one picture."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from gpe_dolfinx.output.snapshot_format import Snapshot
@@ -46,7 +45,7 @@ def flat_density_label(snapshot: Snapshot) -> str:
 
 def density_sheet(film: Film, snapshots: Sequence[Snapshot], style: Style) -> Sheet:
     densities = [flat_density(film, snapshot) for snapshot in snapshots]
-    framings = frame(densities, style, one_window=densities[0].dim == 1)
+    framings = frame(densities, style)
     label = flat_density_label(snapshots[0])
     return field_sheet(film.title, snapshots, densities, framings, label)
 
@@ -54,7 +53,7 @@ def density_sheet(film: Film, snapshots: Sequence[Snapshot], style: Style) -> Sh
 def phase_sheet(film: Film, snapshots: Sequence[Snapshot], style: Style) -> Sheet:
     in_space = snapshots[0].geometry.dim == 3
     waves = [film.wave(s).mid_plane() if in_space else film.wave(s) for s in snapshots]
-    framings = frame((wave.density() for wave in waves), style, one_window=waves[0].dim == 1)
+    framings = frame((wave.density() for wave in waves), style)
     label = "phase halfway along z" if in_space else "phase"
     return field_sheet(film.title, snapshots, waves, framings, label)
 
@@ -71,8 +70,7 @@ def field_sheet(
     if fields[0].dim == 1:
         sheet = Sheet(title)
         draw = draw_profiles if len(fields) <= MOST_PANELS else draw_space_time
-        peak = max(framing.peak for framing in framings)
-        draw(sheet, times, fields, replace(framings[0], peak=peak), label)
+        draw(sheet, times, fields, framings[0], label)
         return sheet
     sheet = Sheet(title, len(fields), aspect_of(framings))
     for panel, time, field, framing in zip(sheet.panels, times, fields, framings, strict=True):

@@ -34,7 +34,7 @@ def colour_field(
         hues = ScalarMappable(Normalize(-np.pi, np.pi), PHASE_COLOURS)
         bar = sheet.colour_bar(panel, hues, label)
         bar.set_ticks([-np.pi, 0, np.pi], labels=["−π", "0", "π"])
-        return phase_image(values, np.sqrt(norm(np.nan_to_num(np.abs(values) ** 2))))
+        return phase_image(values, norm(np.nan_to_num(np.abs(values) ** 2)))
     colours = ScalarMappable(norm, DENSITY_COLOURS)
     sheet.colour_bar(panel, colours, framing.label(label))
     image = colours.to_rgba(np.nan_to_num(values), bytes=True)
@@ -71,7 +71,8 @@ def draw_space_time(
     views = [line.view(framing.window, LINE_PIXELS) for line in lines]
     image = colour_field(sheet, panel, np.array([view.values for view in views]), framing, label)
     time_edges = np.concatenate([times[:1], np.convolve(times, [0.5, 0.5], "valid"), times[-1:]])
-    panel.pcolorfast(np.linspace(*views[0].edges[0], image.shape[1] + 1), time_edges, image)
+    left, right = views[0].edges[0]
+    panel.pcolorfast(np.linspace(left, right, image.shape[1] + 1), time_edges, image)
     panel.set(xlim=framing.window[0], xlabel="x", ylabel="t")
 
 

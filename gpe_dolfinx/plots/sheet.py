@@ -37,13 +37,13 @@ class Sheet:
             self.panels.append(panel)
 
     def colour_bar(self, panel: Axes, colours: ScalarMappable, label: str) -> Colorbar:
-        corner = panel.get_position().corners()[2] * self._size + [_BAR_GAP, 0]
+        corner = panel.get_position(original=True).corners()[2] * self._size + [_BAR_GAP, 0]
         axes = self._add_axes(corner, np.array([_BAR_WIDTH, self._panel[1]]))
         bar = self.figure.colorbar(colours, cax=axes, label=label)
         norm = colours.norm
         if isinstance(norm, PowerNorm) and norm.gamma < 1:
             # Round values that are about evenly spread along the bar.
-            values = [float(f"{norm.inverse(place):.1g}") for place in (0, 0.25, 0.5, 0.7, 0.87)]
+            values = [float(f"{norm.inverse(place):.1g}") for place in (0, 0.3, 0.58, 0.85)]
             bar.set_ticks(values, labels=[f"{value:g}" for value in values])
         elif not isinstance(norm, LogNorm):
             bar.locator = MaxNLocator(4, steps=[1, 2, 5, 10])

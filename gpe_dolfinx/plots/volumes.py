@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyvista
+from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from vtkmodules.vtkCommonCore import vtkLogger
 
 from gpe_dolfinx.output.snapshot_format import Snapshot
@@ -25,7 +27,7 @@ NO_OPENGL = (
 _SHELLS = {0.2: 0.2, 0.45: 0.4, 0.75: 1.0}
 _VOXELS = 160
 
-_AddShapes = Callable[[pyvista.Plotter, pyvista.ImageData, ScalarMappable], None]
+_AddShapes = Callable[[pyvista.Plotter, pyvista.ImageData, Normalize], None]
 
 
 def can_render() -> bool:
@@ -37,18 +39,19 @@ def can_render() -> bool:
     return subprocess.run([sys.executable, "-c", trial], capture_output=True).returncode == 0
 
 
-def add_isosurfaces(
-    plotter: pyvista.Plotter, grid: pyvista.ImageData, colours: ScalarMappable
-) -> None:
+def add_isosurfaces(plotter: pyvista.Plotter, grid: pyvista.ImageData, norm: Normalize) -> None:
     for place, opacity in _SHELLS.items():
-        surface = grid.contour([float(colours.norm.inverse(place))], method="flying_edges")
+        surface = grid.contour([float(norm.inverse(place))], method="flying_edges")
         if surface.n_points:
-            colour = colours.cmap(place)[:3]
-            plotter.add_mesh(surface, color=colour, opacity=opacity, ambient=0.3, specular=0.3)
+            colour = colormaps[DENSITY_COLOURS](place)[:3]
+            plotter.add_mesh(
+                surface, color=colour, opacity=opacity, ambient=0.3, smooth_shading=True
+            )
 
 
-def add_slices(plotter: pyvista.Plotter, grid: pyvista.ImageData, colours: ScalarMappable) -> None:
-    """The three planes through the middle, each moved to the wall behind it, where none is hidden."""
+def add_slices(plotter: pyvista.Plotter, grid: pyvista.ImageData, norm: Normalize) -> None:
+    """The three planes through the middle, each moved to the back wall so that none is hidden."""
+    colours = ScalarMappable(norm, DENSITY_COLOURS)
     for axis, normal in enumerate("xyz"):
         plane = grid.slice(normal)
         plane.points[:, axis] = grid.bounds[2 * axis]
@@ -73,32 +76,37 @@ def volume_sheet(
         )
         grid["density"] = np.nan_to_num(view.values).ravel()
         colours = ScalarMappable(framing.norm(), DENSITY_COLOURS)
-        panel.imshow(_render(grid, colours, add_shapes))
+        panel.imshow(_render(grid, framing.norm(), add_shapes))
         panel.set_axis_off()
         panel.set_title(time_label(snapshot.time))
         sheet.colour_bar(panel, colours, framing.label(DENSITY_LABEL))
     return sheet
 
 
-def _render(grid: pyvista.ImageData, colours: ScalarMappable, add_shapes: _AddShapes) -> np.ndarray:
-    plotter = pyvista.Plotter(off_screen=True, window_size=[700, 700])
+def _render(grid: pyvista.ImageData, norm: Normalize, add_shapes: _AddShapes) -> np.ndarray:
+    plotter = pyvista.Plotter(off_screen=True, window_size=[900, 900])
     try:
         plotter.set_background("white")
-        add_shapes(plotter, grid, colours)
+        add_shapes(plotter, grid, norm)
         plotter.add_mesh(grid.outline(), color="grey")
         plotter.view_vector((1, 0.8, 0.6), viewup=(0, 0, 1))
+        # The ranges go in the axes' titles, since VTK's tick labels collide at the corners.
+        captions: dict[str, str | bool] = {}
+        for axis, (low, high) in zip("xyz", np.reshape(grid.bounds, (3, 2)), strict=True):
+            captions[f"{axis}title"] = f"{axis} from {low:.3g} to {high:.3g}"
+            captions[f"show_{axis}labels"] = False
         plotter.show_bounds(
             bounds=grid.bounds,
             location="outer",
             color="black",
-            font_size=18,
+            font_size=30,
             bold=False,
             use_3d_text=False,
-            fmt="{:.2g}",
-            **{f"{axis}title": axis for axis in "xyz"},
-            **{f"n_{axis}labels": 3 for axis in "xyz"},
+            **captions,
         )
         plotter.camera.zoom(0.9)
-        return plotter.screenshot()
+        image = plotter.screenshot()
     finally:
         plotter.close()
+    rows, columns = np.nonzero(image.min(axis=2) < 255)
+    return image[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
