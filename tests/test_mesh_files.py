@@ -3,7 +3,6 @@
 import codecs
 import json
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,13 +10,13 @@ from mpi4py import MPI
 
 import basix.ufl
 import gmsh
-import h5py  # noqa: F401  (it must be loaded before DOLFINx)
 import meshes
 import meshio
 import numpy as np
 import pytest
 from dolfinx import fem, io
 from dolfinx import mesh as dolfinx_mesh
+from rank_reports import report, run_on_ranks
 
 from gpe_dolfinx.discretisation.mesh_files import check_mesh, read_mesh
 from gpe_dolfinx.errors import InputError
@@ -330,19 +329,22 @@ def test_unusable_dolfinx_mesh(make, cause):
 
 def describe_on_all_ranks(folder):
     """What must not depend on the number of ranks, for each file in the folder."""
-    comm, report = MPI.COMM_WORLD, {}
+    comm, described = MPI.COMM_WORLD, {}
     for path in sorted([*folder.glob("*.msh"), *folder.glob("*.xdmf")]):
         boundary = {1: "dirichlet", 2: "neumann"} if path.stem == "baffle" else "dirichlet"
         try:
             mesh, walls = read_mesh(comm, path, boundary)
         except InputError as error:
-            report[path.stem] = sorted(set(comm.allgather(str(error))))
+            described[path.stem] = sorted(set(comm.allgather(str(error))))
             continue
         check_mesh(mesh)
         cells = zip(mesh.topology.original_cell_index.tolist(), corners(mesh).tolist(), strict=True)
         places = comm.allreduce(midpoints(mesh, walls).round(9).tolist())
-        report[path.stem] = [sorted(comm.allreduce(list(cells))), sorted(set(map(tuple, places)))]
-    return report
+        described[path.stem] = [
+            sorted(comm.allreduce(list(cells))),
+            sorted(set(map(tuple, places))),
+        ]
+    return described
 
 
 def test_rank_count_changes_nothing(tmp_path):
@@ -353,14 +355,8 @@ def test_rank_count_changes_nothing(tmp_path):
     expected = json.loads(json.dumps(describe_on_all_ranks(tmp_path)))
     assert len(expected["baffle"][1]) == 6
     for ranks in (2, 3):
-        command = [Path(sys.executable).parent / "mpirun", "-n", str(ranks), sys.executable]
-        done = subprocess.run(
-            [*command, __file__, tmp_path], stdout=subprocess.PIPE, timeout=120, check=True
-        )
-        assert json.loads(done.stdout) == expected
+        assert run_on_ranks(ranks, __file__, tmp_path) == expected
 
 
 if __name__ == "__main__":
-    description = describe_on_all_ranks(Path(sys.argv[1]))
-    if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(description))
+    report(describe_on_all_ranks(Path(sys.argv[1])))
