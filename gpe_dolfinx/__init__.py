@@ -1,1 +1,61 @@
+"""A parallel finite element solver for the Gross–Pitaevskii equation, on FEniCSx."""
+
+from typing import TYPE_CHECKING, Any
+
+from gpe_dolfinx import stack
+
+stack.limit_blas_threads()
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from gpe_dolfinx.errors import InputError, NumericalError
+    from gpe_dolfinx.model.case import Case
+    from gpe_dolfinx.model.domains import Box, MeshFile
+    from gpe_dolfinx.model.equation import Equation
+    from gpe_dolfinx.model.initial import GroundState, Imprint, SavedState
+    from gpe_dolfinx.model.tabulated import TabulatedPotential
+    from gpe_dolfinx.output.saved_run import load
+    from gpe_dolfinx.simulation.api import Result, Simulation, run
+
+__all__ = [
+    "Box",
+    "Case",
+    "Equation",
+    "GroundState",
+    "Imprint",
+    "InputError",
+    "MeshFile",
+    "NumericalError",
+    "Result",
+    "SavedState",
+    "Simulation",
+    "TabulatedPotential",
+    "load",
+    "run",
+]
+
+# Imported on first use, so that describing a case or reading a run needs neither MPI nor DOLFINx.
+_MODULES = {
+    "errors": ("InputError", "NumericalError"),
+    "model.case": ("Case",),
+    "model.domains": ("Box", "MeshFile"),
+    "model.equation": ("Equation",),
+    "model.initial": ("GroundState", "Imprint", "SavedState"),
+    "model.tabulated": ("TabulatedPotential",),
+    "output.saved_run": ("load",),
+    "simulation.api": ("Result", "Simulation", "run"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    from importlib import import_module
+
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Meshes, spaces, forms, matrices and integrals."""

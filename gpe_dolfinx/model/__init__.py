@@ -1,0 +1,1 @@
+"""Validated, immutable descriptions of a problem. Nothing here needs MPI or DOLFINx."""

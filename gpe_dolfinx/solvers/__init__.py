@@ -1,0 +1,1 @@
+"""The PETSc solvers behind a step, and the compiled kernels under them."""

@@ -1,0 +1,5 @@
+import sys
+
+from gpe_dolfinx.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,65 @@
+"""Parsing that the commands share."""
+
+import argparse
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from gpe_dolfinx.errors import InputError, unknown_name
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises `InputError`, so that a mistake is printed once and not by every rank."""
+
+    def __init__(self, prog: str, description: str, epilog: str | None = None) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(prog, None, description, epilog, [], formatter, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
+
+    def parse(self, words: Sequence[str]) -> argparse.Namespace:
+        joined, rest = [], iter(words)
+        for word in rest:
+            if word == "--petsc":  # its value starts with a dash
+                word = f"--petsc={next(rest, '')}"
+            name = word.partition("=")[0]
+            if re.match(r"--?[a-zA-Z]", name) and name not in self._option_string_actions:
+                raise unknown_name("option", name, self._option_string_actions)
+            joined.append(word)
+        return self.parse_args(joined)
+
+
+def number(text: str) -> float:
+    return float(text)
+
+
+def cell_counts(text: str) -> Any:
+    """200, or 200x100 for each axis."""
+    counts = [float(part) for part in re.split(r"[x,]", text)]
+    return counts if len(counts) > 1 else counts[0]
+
+
+def duration(text: str) -> float:
+    """Seconds from H:MM:SS, or from Slurm's D-H:MM:SS, MM:SS or a bare number of seconds."""
+    days, _, clock = text.rpartition("-")
+    parts = clock.split(":")
+    if not re.fullmatch(r"(\d+-\d+:\d+:)?(\d+:){0,2}\d+(\.\d*)?", text) or len(parts) > 3:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time such as 1:30:00 (H:MM:SS)")
+    seconds = math.fsum(float(part) * 60**place for place, part in enumerate(reversed(parts)))
+    return seconds + 86400 * int(days or 0)
+
+
+def add_case_arguments(parser: Parser) -> None:
+    add = parser.add_argument
+    add("case", metavar="CASE", help="a case file, or the name of a bundled case")
+    add("--degree", type=number, metavar="K", help="of the elements, 1 to 4")
+    add("--end-time", type=number, metavar="T", help="without --steps, keeps the step size")
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="for the case function")
+    add("--output", metavar="DIR", help="default: in results/, named after the case")
+    add("--resume", action="store_true", help="go on with what DIR holds, or start afresh")
+    add("--overwrite", action="store_true", help="replace what DIR holds")
+    add("--solver", default="auto", metavar="auto|assembled", help="assembled: plain DOLFINx")
+    add("--petsc", default="", metavar='"OPTIONS"', help='such as "-ksp_monitor"')
+    add("--ignore-memory", action="store_true", help="try a job that seems too large")

@@ -1,0 +1,132 @@
+"""Finding and loading case files."""
+
+import ast
+import inspect
+import sys
+import types
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gpe_dolfinx.errors import InputError, unknown_name
+from gpe_dolfinx.model import checks
+from gpe_dolfinx.model.case import Case, step_size
+from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.model.functions import describe
+from gpe_dolfinx.model.paths import relative_to
+
+
+def bundled_cases() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    folder = package / "cases" if (package / "cases").is_dir() else package.parent / "cases"
+    return {path.stem: path for path in sorted(folder.glob("*.py"))}
+
+
+def headline(path: Path) -> str:
+    return (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
+
+
+def find(name: str) -> Path:
+    """A path, or else the name of a bundled case."""
+    path, bundled = Path(name).expanduser(), bundled_cases()
+    if path.is_file():
+        return path.absolute()
+    if name in bundled:
+        return bundled[name]
+    if len(path.parts) > 1 or path.suffix:
+        hint = f" For the bundled case, say {path.stem!r}." if path.stem in bundled else ""
+        raise InputError(f"The case file {name} does not exist.{hint}")
+    raise unknown_name("case", name, bundled)
+
+
+def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
+    """NAME=VALUE pairs. A value is a Python literal if it reads as one, and otherwise text."""
+    settings = {}
+    for assignment in assignments:
+        name, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals or not text:
+            raise InputError(f"--set takes NAME=VALUE, not {assignment!r}.")
+        try:
+            value = ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
+        except (ValueError, SyntaxError):
+            value = text
+        settings[name.replace("-", "_")] = value
+    return settings
+
+
+@contextmanager
+def _users_code(path: Path) -> Iterator[None]:
+    try:
+        with relative_to(path.parent):
+            yield
+    except (Exception, SystemExit) as error:
+        raise InputError(f"In the case file {path.name}: {describe(error)}") from error
+
+
+def load(path: Path, settings: dict[str, Any]) -> Case:
+    module = types.ModuleType("gpe_dolfinx_case")
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    sys.path.insert(0, str(path.parent))  # for helper modules beside it
+    with _users_code(path):
+        source = path.read_bytes()
+        if source[:2] in (b"\xff\xfe", b"\xfe\xff"):
+            source = source.decode("utf-16").encode()
+        exec(compile(source, path, "exec"), vars(module))
+    if not hasattr(module, "case"):
+        raise InputError(
+            f"{path} does not define `case`: a Case, or a function that returns one, by that name."
+        )
+    case = module.case
+    keywords = _keywords(case, settings)
+    if callable(case):
+        with _users_code(path):
+            case = case(**keywords)
+    if not isinstance(case, Case):
+        raise InputError(f"`case` in {path} must be or return a Case, not {case!r:.60}.")
+    return case
+
+
+def _keywords(case: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    parameters = inspect.signature(case).parameters if callable(case) else {}
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return settings
+    keywords = dict(settings)
+    for name, value in settings.items():
+        if name not in parameters:
+            raise unknown_name("--set name", name, parameters)
+        default = parameters[name].default
+        if type(default) in (int, float) and (isinstance(value, str) or type(value) is tuple):
+            raise InputError(f"--set {name} takes a number, not {value!r}.")
+        if type(default) is int and isinstance(value, float) and value.is_integer():
+            keywords[name] = int(value)
+    return keywords
+
+
+def adjust(
+    case: Case,
+    *,
+    scheme: str | None = None,
+    cells: Any = None,
+    degree: float | None = None,
+    steps: float | None = None,
+    end_time: float | None = None,
+) -> Case:
+    """The case with these replaced. An end time alone keeps the step size."""
+    if cells is not None:
+        if not isinstance(box := case.domain, Box):
+            raise InputError("--cells applies to a Box, and this case has a mesh of its own.")
+        case = replace(case, domain=Box(box.bounds, cells, box.boundary))
+    if end_time is not None and steps is None:
+        if not case.steps:
+            raise InputError("The case has no step size for --end-time to keep: add --steps.")
+        steps = round(checks.positive("--end-time", end_time) / step_size(case))
+        if not steps:
+            raise InputError(f"--end-time {end_time:g} is less than a step, {step_size(case):g}.")
+        end_time = steps * step_size(case)
+    elif steps == 0 and end_time is None:
+        end_time = 0
+    changes = {"scheme": scheme, "degree": degree, "steps": steps, "end_time": end_time}
+    given: dict[str, Any] = {name: value for name, value in changes.items() if value is not None}
+    return replace(case, **given)

@@ -1,0 +1,75 @@
+"""The entry point: choose the command, and turn errors into messages and exit statuses."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack, redirect_stdout
+from functools import partial
+from io import StringIO
+
+from gpe_dolfinx import signals, stack
+from gpe_dolfinx.cli.arguments import Parser
+from gpe_dolfinx.errors import GPEError
+
+# Where Open MPI, MPICH and Slurm state a process's rank, known before MPI is loaded.
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
+
+
+def _is_first_rank() -> bool:
+    return next((os.environ[v] for v in _RANK_VARIABLES if v in os.environ), "0") == "0"
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+def _show_messages() -> None:
+    log = logging.getLogger("gpe_dolfinx")
+    log.setLevel(logging.INFO)
+    log.handlers, log.propagate = [logging.StreamHandler(sys.stdout)], False
+    log.handlers[0].setFormatter(_Formatter())
+
+
+def _plot(words: Sequence[str]) -> int:
+    from gpe_dolfinx.plots import command
+
+    parser = Parser("gpe-dolfinx plot", "Draw a saved run, also while it is going on.")
+    command.add_arguments(parser)
+    arguments = parser.parse(words)
+    return command.execute(arguments) if _is_first_rank() else 0
+
+
+def _compute(words: Sequence[str]) -> int:
+    with ExitStack() as held:
+        if words[:1] == ["compare"]:
+            from gpe_dolfinx.cli import compare_command
+
+            parser, execute = compare_command.make_parser(), compare_command.execute
+            words = words[1:]
+        else:
+            from gpe_dolfinx.cli import run_command
+
+            parser, execute = run_command.make_parser(), run_command.execute
+            held.enter_context(signals.noted())  # already while the libraries load
+        with redirect_stdout(sys.stdout if _is_first_rank() else StringIO()):
+            arguments = parser.parse(words)
+        stack.require()
+        _show_messages()
+        return execute(arguments)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        return _plot(words[1:]) if words[:1] == ["plot"] else _compute(words)
+    except GPEError as error:
+        report = partial(print, f"Error: {error}", file=sys.stderr, flush=True)
+        if parallel := sys.modules.get("gpe_dolfinx.parallel"):  # MPI is running
+            parallel.report_once(report, error.exit_status)
+        elif _is_first_rank():
+            report()
+        return error.exit_status
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,112 @@
+"""`gpe-dolfinx CASE`: run one case."""
+
+import argparse
+import hashlib
+import shlex
+import sys
+from pathlib import Path
+from time import monotonic, time
+from typing import Any
+
+from gpe_dolfinx import __version__
+from gpe_dolfinx.cli import case_files
+from gpe_dolfinx.cli.arguments import Parser, add_case_arguments, cell_counts, duration, number
+from gpe_dolfinx.model import checks
+from gpe_dolfinx.model.case import SCHEME_NAMES, Case
+
+_EXAMPLES = """\
+other commands, each with its own --help:
+  gpe-dolfinx compare CASE ...   errors and times of several schemes, steps and meshes
+  gpe-dolfinx plot DIR           pictures and a movie of a saved run
+  gpe-dolfinx --list             the bundled cases
+
+examples:
+  gpe-dolfinx two_solitons --scheme cn --steps 1024
+  mpirun -n 2 python -m gpe_dolfinx mott --cells 960 --steps 256 --set beta=500
+  mpirun -n 32 python -m gpe_dolfinx my_case.py --resume --walltime 3:50:00
+
+bundled cases:
+{cases}
+
+exit status: 0 completed or stopped on request, 1 numerical failure, 2 bad input"""
+
+
+def case_list() -> str:
+    cases = case_files.bundled_cases().items()
+    return "\n".join(f"  {name:<14}{case_files.headline(path)}" for name, path in cases)
+
+
+def make_parser() -> Parser:
+    description = "Solve the Gross-Pitaevskii equation that a case file describes."
+    parser = Parser("gpe-dolfinx", description, _EXAMPLES.format(cases=case_list()))
+    add = parser.add_argument
+    add("--scheme", help=", ".join(SCHEME_NAMES))
+    add("--cells", type=cell_counts, metavar="N", help="per axis of a Box: 200, or 200x100")
+    add("--steps", type=number, metavar="N", help="without --end-time, keeps the end time")
+    add_case_arguments(parser)
+    add("--stop-after", type=number, metavar="N", help="stop, resumably, after N more steps")
+    add("--walltime", type=duration, metavar="H:MM:SS", help="stop, resumably, by this time")
+    add("--checkpoint-every", type=duration, default=900, metavar="H:MM:SS", help="default 0:15:00")
+    add("--list", action="version", version=case_list(), help="list the bundled cases and exit")
+    add("--version", action="version", version=f"gpe_dolfinx {__version__}")
+    return parser
+
+
+def load_case(arguments: argparse.Namespace, **changes: Any) -> tuple[Case, dict[str, Any]]:
+    """The case as the options change it, and where it came from. Sets the PETSc options too."""
+    from petsc4py import PETSc
+
+    PETSc.Options().insertString(arguments.petsc)
+    path, settings = case_files.find(arguments.case), case_files.parse_settings(arguments.set)
+    case = case_files.load(path, settings)
+    return case_files.adjust(case, degree=arguments.degree, **changes), {
+        "case": path.stem,
+        "case_sha256": hashlib.sha256(path.read_bytes()).hexdigest(),
+        "settings": settings,
+        "command": shlex.join(["gpe-dolfinx", *sys.argv[1:]]),
+    }
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    import psutil
+
+    from gpe_dolfinx.messages import log
+    from gpe_dolfinx.simulation.api import run_with_options
+    from gpe_dolfinx.simulation.control import Options
+
+    changes = {name: getattr(arguments, name) for name in ("scheme", "cells", "steps", "end_time")}
+    case, origin = load_case(arguments, **changes)
+    stop_after, walltime = arguments.stop_after, arguments.walltime
+    options = Options(
+        solver=arguments.solver,
+        resume=arguments.resume,
+        overwrite=arguments.overwrite,
+        ignore_memory=arguments.ignore_memory,
+        stop_after=None if stop_after is None else checks.whole("--stop-after", stop_after, 0),
+        walltime=None if walltime is None else checks.positive("--walltime", walltime),
+        checkpoint_every=arguments.checkpoint_every,
+        started=monotonic() - (time() - psutil.Process().create_time()),
+        origin=origin,
+    )
+    output = Path(arguments.output or Path("results", origin["case"]))
+    log.info(_closing_lines(run_with_options(case, output, options).summary, output))
+    return 0
+
+
+def _closing_lines(summary: dict[str, Any], output: Path) -> str:
+    speed = f", {seconds:.3g} s a step" if (seconds := summary["seconds_per_step"]) else ""
+    lines = [
+        f"{summary['status'].capitalize()} at step {summary['steps_done']} of {summary['steps']}, "
+        f"t = {summary['time']:g}{speed}."
+    ]
+    if summary["status"] == "stopped":
+        lines.append(f"{summary['message']} Go on with --resume.")
+    if summary["final"]:
+        lines.append(
+            f"Drift: mass {summary['mass_drift']:.1e}, energy {summary['energy_drift']:.1e}."
+        )
+    if errors := summary["errors"]:
+        lines.append("Errors: " + ", ".join(f"{name} {e:.5g}" for name, e in errors.items()) + ".")
+    files = ("summary.json", "diagnostics.csv", "fields.vtkhdf", "density.png")
+    lines.append(f"In {output}: {', '.join(name for name in files if (output / name).exists())}.")
+    return "\n".join(lines)

@@ -1,0 +1,144 @@
+"""The one sparsity pattern that all matrices share. A matrix is just an array of values on it.
+
+Only the upper triangle is stored, with the diagonal first in each row. A rank's matrix sums its
+own cells alone, so assembly needs no communication and a product ends with one halo sum.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.compiled import kernel
+from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.parallel import total
+
+Array = np.ndarray
+
+
+@kernel
+def _build(size: int, cells: Array, left: Array, right: Array) -> tuple[Array, Array, Array]:
+    """Row starts, columns, and the place of each cell's pairs (left, right) among the entries."""
+    ends = np.zeros(size + 1, dtype=np.int64)
+    for cell in cells:
+        for p in range(len(left)):
+            if left[p] != right[p]:
+                ends[min(cell[left[p]], cell[right[p]]) + 1] += 1
+    ends = np.cumsum(ends)
+    repeated = np.empty(ends[-1], dtype=np.uint32)
+    for cell in cells:
+        for p in range(len(left)):
+            if left[p] != right[p]:
+                a, b = cell[left[p]], cell[right[p]]
+                repeated[ends[min(a, b)]] = max(a, b)
+                ends[min(a, b)] += 1
+
+    starts = np.zeros(size + 1, dtype=np.uint32)
+    columns = np.empty(size + len(repeated), dtype=np.uint32)
+    seen_in = np.full(size, -1, dtype=np.int32)
+    count = 0
+    for row in range(size):
+        columns[count] = row
+        count += 1
+        for k in range(ends[row - 1] if row else 0, ends[row]):
+            column = repeated[k]
+            if seen_in[column] != row:
+                seen_in[column] = row
+                place = count
+                while columns[place - 1] > column:
+                    columns[place] = columns[place - 1]
+                    place -= 1
+                columns[place] = column
+                count += 1
+        starts[row + 1] = count
+
+    slots = np.empty((len(cells), len(left)), dtype=np.uint32)
+    for c in range(len(cells)):
+        for p in range(len(left)):
+            a, b = cells[c, left[p]], cells[c, right[p]]
+            place = np.int64(starts[min(a, b)])
+            while columns[place] != max(a, b):
+                place += 1
+            slots[c, p] = place
+    return starts, columns[:count].copy(), slots
+
+
+@kernel
+def add_product(
+    y: Array, starts: Array, columns: Array, x: Array, a: Any, first: Any, b: Any, second: Any
+) -> Any:
+    """y += (a first + b second) x for symmetric matrices. Returns xᵀy, without conjugation.
+
+    `a` may be None for a factor of one, and `second` None for no second matrix.
+    """
+    form = 0.0 * y[:0].sum()
+    one = np.uint32(1)
+    for row in range(len(starts) - 1):
+        here, start = x[row], starts[row]
+        entry = first[start] if a is None else a * first[start]
+        diagonal = entry if second is None else entry + b * second[start]
+        result = y[row] + diagonal * here
+        for k in range(start + one, starts[row + 1]):
+            entry = first[k] if a is None else a * first[k]
+            value = entry if second is None else entry + b * second[k]
+            column = columns[k]
+            result += value * x[column]
+            y[column] += value * here
+        y[row] = result
+        form += here * result
+    return form
+
+
+@kernel
+def add_skew_product(y: Array, starts: Array, columns: Array, x: Array, a: Any, skew: Any) -> None:
+    """y += a skew x, for an antisymmetric matrix."""
+    for row in range(len(starts) - 1):
+        here, result = a * x[row], y[row]
+        for k in range(starts[row] + np.uint32(1), starts[row + 1]):
+            column = columns[k]
+            result += skew[k] * (a * x[column])
+            y[column] -= skew[k] * here
+        y[row] = result
+
+
+class Pattern:
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.cells = space.cell_nodes.view(np.uint32)
+        self.starts, self.columns, self.slots = _build(space.size, self.cells, *space.element.pairs)
+
+    def zeros(self) -> Array:
+        return np.zeros(len(self.columns))
+
+    def rows(self) -> Array:
+        return np.repeat(np.arange(self.space.size, dtype=np.uint32), np.diff(self.starts))
+
+    def diagonal(self, matrix: Array) -> Array:
+        diagonal = matrix.take(self.starts[:-1])
+        self.space.halo.accumulate(diagonal)
+        return diagonal
+
+    def add(
+        self, y: Array, x: Array, a: Any, first: Array, b: Any = None, second: Array | None = None
+    ) -> None:
+        """This rank's share of y += (a first + b second) x. End the sum with `finish`."""
+        add_product(y, self.starts, self.columns, x, a, first, b, second)
+
+    def add_skew(self, y: Array, x: Array, a: Any, skew: Array) -> None:
+        add_skew_product(y, self.starts, self.columns, x, a, skew)
+
+    def finish(self, y: Array) -> Array:
+        """Sum the ranks' shares of a product, and drop the Dirichlet rows."""
+        self.space.halo.accumulate(y)
+        y[self.space.fixed] = 0
+        return y
+
+    def times(self, matrix: Array, x: Array) -> Array:
+        y = np.zeros_like(x)
+        self.add(y, x, None, matrix)
+        return self.finish(y)
+
+    def expectation(self, matrix: Array, x: Array) -> float:
+        """x* matrix x."""
+        y = np.zeros_like(x)
+        self.add(y, x, None, matrix)
+        return float(total(self.space.comm, np.vdot(x, y).real))

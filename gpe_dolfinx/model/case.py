@@ -1,0 +1,129 @@
+"""One whole problem: domain, equation, initial state, scheme and what to record."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from gpe_dolfinx.errors import InputError, unknown_name
+from gpe_dolfinx.model import checks
+from gpe_dolfinx.model.domains import Box, MeshFile
+from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.functions import UserFunction
+from gpe_dolfinx.model.initial import InitialState, check_initial
+
+SCHEME_NAMES = ("im", "cn", "re", "re2", "lcn", "two-step", "sp2", "cn4")
+FIELDS = ("density", "phase", "real", "imag")
+COLUMNS = (
+    "step",
+    "time",
+    "mass",
+    "energy",
+    "kinetic_energy",
+    "potential_energy",
+    "interaction_energy",
+    "rotation_energy",
+    "conserved_energy",
+    "mean_x",
+    "mean_y",
+    "mean_z",
+    "rms_radius",
+    "angular_momentum",
+    "iterations",
+)
+
+
+def scheme_name(spelling: Any) -> str:
+    """Our name for a scheme, given in any letter case or as in the paper ("Two-Step FEM")."""
+    bare = re.sub(r"[-_ ]", "", str(spelling).lower()).removesuffix("fem")
+    for name in SCHEME_NAMES:
+        if name.replace("-", "") == bare:
+            return name
+    raise unknown_name("scheme", str(spelling).lower(), SCHEME_NAMES)
+
+
+@dataclass(frozen=True)
+class Case:
+    """A problem to run. With no steps, the run ends at the initial state.
+
+    Args:
+        domain: A `Box`, a `MeshFile` or a `dolfinx.mesh.Mesh`.
+        initial: A function of x, a `GroundState`, a `SavedState` or an `Imprint`.
+        exact: The exact solution u(x, t), to measure errors against.
+        observables: For each name, a real f(x, u) whose integral joins the diagnostics.
+        snapshots: The number of equal intervals between snapshots (0 for none), or their times.
+        fields: The arrays in each snapshot.
+        diagnostics_every: Steps between rows of the diagnostics.
+    """
+
+    domain: Any
+    equation: Equation
+    initial: InitialState
+    end_time: float = 0
+    steps: int = 0
+    scheme: str = "re"
+    degree: int = 1
+    exact: UserFunction | None = None
+    _: KW_ONLY
+    observables: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    snapshots: int | Sequence[float] | None = None
+    fields: Sequence[str] = FIELDS
+    diagnostics_every: int | None = None
+
+    def __post_init__(self) -> None:
+        # By its attributes, so that describing a case need not import DOLFINx.
+        if not isinstance(self.domain, Box | MeshFile) and not hasattr(self.domain, "ufl_domain"):
+            raise InputError(
+                f"domain must be a Box, a MeshFile or a dolfinx.mesh.Mesh, not {self.domain!r}."
+            )
+        if not isinstance(self.equation, Equation):
+            raise InputError(f"equation must be an Equation(...), not {self.equation!r}.")
+        check_initial(self.initial)
+        if self.exact is not None:
+            checks.function_or_number("exact", self.exact)
+        checks.store(
+            self,
+            end_time=checks.real("end_time", self.end_time),
+            steps=checks.whole("steps", self.steps, 0),
+            scheme=scheme_name(self.scheme),
+            degree=checks.whole("degree", self.degree, 1),
+        )
+        if self.end_time < 0 or (self.steps and not self.end_time):
+            raise InputError(f"end_time must be positive, not {self.end_time:g}.")
+        if self.degree > 4:
+            raise InputError(f"degree must be 1, 2, 3 or 4, not {self.degree}.")
+        self._check_observables()
+        self._check_schedules()
+
+    def _check_observables(self) -> None:
+        observables = {} if self.observables is None else self.observables
+        if not isinstance(observables, Mapping):
+            raise InputError("observables must be a dict from names to functions f(x, u).")
+        for name, function in observables.items():
+            if not isinstance(name, str) or not re.fullmatch(r'[^,"\r\n]+', name):
+                raise InputError(f"The observable name {name!r} must be text without , or quotes.")
+            if name in COLUMNS:
+                raise InputError(f"The observable {name!r} has the name of a built-in column.")
+            if not callable(function):
+                raise InputError(f"The observable {name!r} must be a function f(x, u).")
+        checks.store(self, observables=dict(observables))
+
+    def _check_schedules(self) -> None:
+        snapshots: Any = self.snapshots
+        if checks.is_sequence(snapshots):
+            snapshots = tuple(sorted(checks.real("A snapshot time", t) for t in snapshots))
+            if snapshots and snapshots[0] < 0:
+                raise InputError(f"A snapshot time must not be negative: {snapshots[0]:g}.")
+        elif snapshots is not None:
+            snapshots = checks.whole("snapshots", snapshots, 0)
+        names = self.fields if checks.is_sequence(self.fields) else [self.fields]
+        fields = tuple(dict.fromkeys(checks.choice("field", name, FIELDS) for name in names))
+        if not fields:
+            raise InputError("fields must name at least one field. For none, use snapshots=0.")
+        checks.store(self, snapshots=snapshots, fields=fields)
+        if (every := self.diagnostics_every) is not None:
+            checks.store(self, diagnostics_every=checks.whole("diagnostics_every", every, 1))
+
+
+def step_size(case: Case) -> float:
+    return case.end_time / case.steps if case.steps else 0.0

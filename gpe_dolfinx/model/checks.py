@@ -1,0 +1,59 @@
+"""Turn the ordinary spellings of a value into one form, or say what is wrong with it."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.errors import InputError, unknown_name
+
+
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
+def real(name: str, value: Any) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a real number, not {value!r}.")
+    if not math.isfinite(value):
+        raise InputError(f"{name} must be finite, not {value}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if (number := real(name, value)) <= 0:
+        raise InputError(f"{name} must be positive, not {number:g}.")
+    return number
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    number = real(name, value)
+    # 0.3 / 0.1 is meant as 3.
+    if not math.isclose(number, round(number), rel_tol=1e-12):
+        raise InputError(f"{name} must be a whole number, not {number}.")
+    if round(number) < least:
+        raise InputError(f"{name} must be at least {least}, not {round(number)}.")
+    return round(number)
+
+
+def choice(kind: str, value: Any, known: Iterable[str]) -> str:
+    name = str(value).strip().lower().replace("_", "-")
+    if name not in known:
+        raise unknown_name(kind, name, known)
+    return name
+
+
+def function_or_number(name: str, value: Any) -> Any:
+    if not callable(value) and not isinstance(value, numbers.Number):
+        raise InputError(f"{name} must be a function or a number, not {type(value).__name__}.")
+    return value
+
+
+def store(frozen: object, **values: Any) -> None:
+    """Put the checked values in a frozen dataclass."""
+    for name, value in values.items():
+        object.__setattr__(frozen, name, value)

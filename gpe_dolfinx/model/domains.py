@@ -1,0 +1,88 @@
+"""Where the equation is solved."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.model import checks
+from gpe_dolfinx.model.paths import resolve
+
+_WALLS = ("dirichlet", "neumann")
+
+
+def _per_axis(name: str, value: Any, dim: int) -> tuple[Any, ...]:
+    if not checks.is_sequence(value):
+        return (value,) * dim
+    if len(value) != dim:
+        raise InputError(f"{name} needs one value, or one for each of {dim} axes, not {value!r}.")
+    return tuple(value)
+
+
+def _interval(pair: Any) -> tuple[float, float]:
+    if not checks.is_sequence(pair) or len(pair) != 2:
+        raise InputError(f"bounds must hold (low, high) pairs, not {pair!r}.")
+    low, high = (checks.real("Each of the bounds", end) for end in pair)
+    if low >= high:
+        raise InputError(f"bounds must have low < high on each axis, not ({low:g}, {high:g}).")
+    return low, high
+
+
+@dataclass(frozen=True, init=False)
+class Box:
+    """An interval, rectangle or cuboid, cut into equal simplices.
+
+    Args:
+        bounds: One (low, high) pair per axis.
+        cells: Cells along each axis: one number, or one per axis.
+        boundary: "dirichlet", "neumann" or "periodic", or one of them per axis.
+    """
+
+    bounds: tuple[tuple[float, float], ...]
+    cells: tuple[int, ...]
+    boundary: tuple[str, ...]
+
+    def __init__(self, bounds: Any, cells: Any, boundary: Any = "dirichlet") -> None:
+        if not checks.is_sequence(bounds) or not 1 <= len(bounds) <= 3:
+            raise InputError(f"bounds must be 1, 2 or 3 (low, high) pairs, not {bounds!r}.")
+        pairs = bounds if checks.is_sequence(bounds[0]) else [bounds]
+        dim = len(pairs)
+        checks.store(
+            self,
+            bounds=tuple(map(_interval, pairs)),
+            cells=tuple(checks.whole("cells", n, 1) for n in _per_axis("cells", cells, dim)),
+            boundary=tuple(
+                checks.choice("boundary", kind, (*_WALLS, "periodic"))
+                for kind in _per_axis("boundary", boundary, dim)
+            ),
+        )
+        if (1, "periodic") in zip(self.cells, self.boundary, strict=True):
+            raise InputError("cells must be at least 2 along a periodic axis.")
+
+    @property
+    def dim(self) -> int:
+        return len(self.bounds)
+
+
+@dataclass(frozen=True, init=False)
+class MeshFile:
+    """A Gmsh or XDMF mesh of triangles or tetrahedra.
+
+    Args:
+        path: A relative path starts at the case file.
+        boundary: "dirichlet" or "neumann", or a dict that gives one of them for each physical
+            group, by name or number. The rest of the boundary is then Dirichlet.
+    """
+
+    path: Path
+    boundary: str | Mapping[str | int, str]
+
+    def __init__(self, path: str | os.PathLike[str], boundary: Any = "dirichlet") -> None:
+        kind = "boundary for a mesh file"
+        if isinstance(boundary, Mapping):
+            boundary = {key: checks.choice(kind, wall, _WALLS) for key, wall in boundary.items()}
+        else:
+            boundary = checks.choice(kind, boundary, _WALLS)
+        checks.store(self, path=resolve(path), boundary=boundary)

@@ -1,0 +1,83 @@
+"""Calling the user's NumPy functions, and checking what they return."""
+
+import inspect
+import sysconfig
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.errors import InputError
+
+type UserFunction = Callable[..., Any] | complex
+
+_PACKAGE = Path(__file__).parents[1]
+_LIBRARIES = [_PACKAGE, *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib"))]
+
+
+def describe(error: BaseException) -> str:
+    """An exception raised in the user's code, with the user's line and none of our stack."""
+    text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    if isinstance(error, SyntaxError):
+        line = (error.text or "").strip()
+        return f"SyntaxError: {error.msg}\n  {error.filename}, line {error.lineno}: {line}"
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        path = Path(frame.filename)
+        is_library = any(map(path.is_relative_to, _LIBRARIES)) or not path.is_file()
+        if not is_library or path.parent == _PACKAGE / "cases":
+            return f"{text}\n  {path}, line {frame.lineno}: {frame.line}"
+    return text
+
+
+def takes_time(function: UserFunction | None) -> bool:
+    """Whether it is f(x, t). A second argument with a default counts only if named as a time."""
+    if not callable(function) or isinstance(function, np.ufunc):
+        return False
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    if len(positional) < 2:
+        return False
+    return positional[1].default is positional[1].empty or positional[1].name in ("t", "time")
+
+
+def sample(name: str, function: UserFunction, x: np.ndarray, *more: Any) -> np.ndarray:
+    """The finite values, real or complex, of `function(x, *more)` at points of shape (dim, n)."""
+    count = x.shape[1]
+    try:
+        with np.errstate(all="ignore"):  # 1 / cosh(1000) is fine, and NaN is reported below
+            # A copy, because users write `x -= centre`.
+            returned = function(x.copy(), *more) if callable(function) else function
+        values = np.asarray(returned)
+    except Exception as error:
+        raise InputError(
+            f"{name} failed on points x of shape {x.shape}. {describe(error)}"
+        ) from error
+    if values.dtype.kind not in "biufc":
+        raise InputError(f"{name} must return numbers, not {returned!r:.60}.")
+    if values.shape not in ((), (count,), (1, count)):
+        raise InputError(
+            f"{name} returned shape {values.shape} for x of shape {x.shape}. It must return one "
+            f"value per point, shape ({count},); the coordinates are x[0], x[1] and x[2]."
+        )
+    values = values.astype(complex if values.dtype.kind == "c" else float, copy=False)
+    values = np.broadcast_to(values.reshape(-1), count)
+    if not np.isfinite(values).all():
+        first = np.argmin(np.isfinite(values))
+        raise InputError(
+            f"{name} is not finite (NaN or infinite): it is {values[first]} at "
+            f"x = {x[:, first].round(6).tolist()}."
+        )
+    return values
+
+
+def sample_real(name: str, function: UserFunction, x: np.ndarray, *more: Any) -> np.ndarray:
+    values = sample(name, function, x, *more)
+    if np.iscomplexobj(values) and np.abs(values.imag).max() > 1e-13 * np.abs(values.real).max():
+        hint = " For losses, use Equation(absorption=...)." if name == "potential" else ""
+        raise InputError(f"{name} must be real, but it returned complex values.{hint}")
+    return values.real

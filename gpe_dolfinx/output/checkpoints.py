@@ -1,0 +1,210 @@
+"""Checkpoints: each rank writes its own part, and any number of ranks can read them.
+
+docs/restart.md describes the format.
+"""
+
+import json
+import os
+import re
+import shutil
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from gpe_dolfinx.discretisation.fields import Field, Wave
+from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.messages import log
+from gpe_dolfinx.parallel import collectively
+
+FORMAT_VERSION = 1
+FOLDER = "checkpoints"
+_KEPT = 2
+
+Array = np.ndarray
+type State = Mapping[str, Wave | Field]
+
+
+def _runs(keys: Array) -> Array:
+    """Keys as rows of (first, count), which is a single row on a box."""
+    starts = np.flatnonzero(np.diff(keys, prepend=-2) != 1)
+    return np.column_stack([keys[starts], np.diff(starts, append=len(keys))])
+
+
+def _checksum(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
+def _text_checksum(content: Mapping[str, Any]) -> int:
+    return zlib.crc32(json.dumps(content, sort_keys=True).encode())
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _save(path: Path, array: Array) -> None:
+    # Not np.save, whose error for a full disk does not say so.
+    array = np.ascontiguousarray(array)
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+        file.write(array.data)
+    _sync(path)
+
+
+def checkpoint_folders(run: Path) -> list[Path]:
+    """All that we wrote, whole or not, oldest first."""
+    ours = re.compile(r"step-\d{10}(\.partial)?")
+    return sorted(path for path in (run / FOLDER).glob("step-*") if ours.fullmatch(path.name))
+
+
+def remove(folder: Path) -> None:
+    # Renamed first, so that a kill cannot leave half a checkpoint under a whole one's name.
+    doomed = folder.with_suffix(".partial")
+    if doomed != folder:
+        shutil.rmtree(doomed, ignore_errors=True)
+        folder.rename(doomed)
+    shutil.rmtree(doomed, ignore_errors=True)
+
+
+def write(run: Path, space: Space, state: State, step: int, details: Mapping[str, Any]) -> None:
+    comm, layout = space.comm, space.layout
+    arrays = {"node_keys": _runs(layout.node_keys()), "cell_keys": _runs(layout.cell_keys())}
+    for name, part in state.items():
+        arrays[name] = part.values[: space.owned] if isinstance(part, Wave) else part.values
+    if space.lattice is None:  # enough to evaluate u without the mesh file
+        arrays["vertices"], arrays["cell_vertices"] = space.vertices, space.cell_vertices
+        arrays["cell_nodes"] = space.cell_nodes
+        arrays["ghost_u"] = state["u"].values[space.owned :]
+
+    final = run / FOLDER / f"step-{step:010d}"
+    partial, checksums = final.with_suffix(".partial"), {}
+    try:
+        with collectively(comm):
+            partial.mkdir(parents=True, exist_ok=True)
+            for name, array in arrays.items():
+                _save(path := partial / f"{name}.{comm.rank}.npy", array)
+                checksums[path.name] = _checksum(path)
+        gathered = comm.gather(checksums)
+        with collectively(comm):
+            if gathered is not None:
+                content = {
+                    "format_version": FORMAT_VERSION,
+                    "step": step,
+                    "parts": comm.size,
+                    "state": list(state),
+                    "quadrature_points": space.element.points.tolist(),
+                    "files": {name: crc for part in gathered for name, crc in part.items()},
+                    **details,
+                }
+                _commit(partial, final, content)
+    finally:
+        if comm.rank == 0 and partial.exists():
+            remove(partial)
+
+
+def _commit(partial: Path, final: Path, content: dict[str, Any]) -> None:
+    manifest = partial / "manifest.json"
+    manifest.write_text(json.dumps(content | {"checksum": _text_checksum(content)}, indent=1))
+    _sync(manifest)
+    _sync(partial)
+    partial.rename(final)
+    _sync(final.parent)
+    for old in checkpoint_folders(final.parents[1])[:-_KEPT]:
+        remove(old)
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    folder: Path
+    manifest: dict[str, Any]
+
+    def array(self, name: str, part: int) -> Array:
+        return np.load(self.folder / f"{name}.{part}.npy", mmap_mode="r")
+
+    def read(self, space: Space, state: State) -> None:
+        """Fill `state`. Each rank picks its own keys out of the parts."""
+        for kind, keys, key_name in (
+            (Wave, space.layout.node_keys, "node_keys"),
+            (Field, space.layout.cell_keys, "cell_keys"),
+        ):
+            targets = {name: part.values for name, part in state.items() if isinstance(part, kind)}
+            if targets:
+                wanted = keys()
+                with collectively(space.comm):
+                    self._pick(targets, wanted, key_name)
+        for part in state.values():
+            if isinstance(part, Wave):
+                space.halo.update(part.values)
+            elif not np.allclose(self.manifest["quadrature_points"], space.element.points):
+                raise InputError(f"{self.folder} was written with another Basix's quadrature rule.")
+
+    def _pick(self, targets: Mapping[str, Array], wanted: Array, key_name: str) -> None:
+        missing = len(wanted)
+        for part in range(self.manifest["parts"]):
+            runs = self.array(key_name, part)
+            if not (missing and len(runs)):
+                continue
+            order, offsets = np.argsort(runs[:, 0]), np.cumsum(runs[:, 1]) - runs[:, 1]
+            first, count, offsets = runs[order, 0], runs[order, 1], offsets[order]
+            sources = {name: self.array(name, part) for name in targets}
+            for start in range(0, len(wanted), 2**20):
+                keys = wanted[start : start + 2**20]
+                run = np.searchsorted(first, keys, side="right") - 1
+                found = np.flatnonzero((run >= 0) & (keys < first[run] + count[run]))
+                rows = (offsets[run] + keys - first[run])[found]
+                for name, target in targets.items():
+                    target[start + found] = sources[name][rows]
+                missing -= len(found)
+        if missing:
+            raise InputError(f"{self.folder} does not fit this mesh: it lacks {missing} values.")
+
+
+def _open(folder: Path, comm: MPI.Comm) -> Checkpoint | str:
+    """The checkpoint, or what is wrong with it. The ranks share the checking."""
+    manifest: Any = None
+    damage = ""
+    try:
+        manifest = json.loads((folder / "manifest.json").read_bytes())
+        if manifest.pop("checksum") != _text_checksum(manifest):
+            damage = "manifest.json has the wrong checksum"
+        elif manifest["format_version"] <= FORMAT_VERSION:
+            for name, checksum in list(manifest["files"].items())[comm.rank :: comm.size]:
+                if _checksum(folder / name) != checksum:
+                    damage = f"{name} has the wrong checksum"
+    except (OSError, ValueError, KeyError, AttributeError, TypeError) as error:
+        damage = f"it cannot be read: {error}"
+    if damage := max(comm.allgather(damage)):
+        return damage
+    if manifest["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {manifest['format_version']}, and this release reads "
+            f"up to {FORMAT_VERSION}. Update gpe_dolfinx."
+        )
+    return Checkpoint(folder, manifest)
+
+
+def latest(run: Path, comm: MPI.Comm) -> Checkpoint | None:
+    """The newest checkpoint that is whole. None if there are none; an error if all are damaged."""
+    folders = comm.bcast([path for path in checkpoint_folders(run) if not path.suffix])
+    for folder in reversed(folders):
+        if isinstance(opened := _open(folder, comm), Checkpoint):
+            return opened
+        log.warning(f"The checkpoint {folder} is damaged ({opened}), and is passed over.")
+    if folders:
+        raise InputError(f"Every checkpoint in {run} is damaged, so the run must start anew.")
+    return None

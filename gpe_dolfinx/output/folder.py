@@ -1,0 +1,61 @@
+"""A run's folder: who may write to it, and which of its files are ours."""
+
+import errno
+import fcntl
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.output import checkpoints
+from gpe_dolfinx.output.snapshots import snapshot_files
+from gpe_dolfinx.parallel import collectively
+
+SUMMARY, DIAGNOSTICS, VORTICES = "summary.json", "diagnostics.csv", "vortices.csv"
+
+
+@contextmanager
+def locked(folder: Path, comm: MPI.Comm) -> Iterator[None]:
+    """Create the folder and keep other runs out. The system frees the lock of a killed run."""
+    with ExitStack() as files:
+        with collectively(comm):
+            if comm.rank == 0:
+                _lock(folder, files)
+        yield
+
+
+def _lock(folder: Path, files: ExitStack) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        file = files.enter_context((folder / ".lock").open("a"))
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise InputError(f"The output folder {folder} cannot be used: {error}.") from error
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(
+            f"Another run is writing to {folder}. Wait for it, or choose another --output."
+        ) from None
+    except OSError:
+        pass  # some cluster file systems have no locks
+
+
+def holds_a_run(folder: Path) -> bool:
+    files = (folder / name for name in (SUMMARY, DIAGNOSTICS))
+    return any(map(Path.exists, files)) or bool(checkpoints.checkpoint_folders(folder))
+
+
+def clear(folder: Path, pictures: list[Path]) -> None:
+    """Remove the files of an earlier run, and nothing else."""
+    (folder / SUMMARY).unlink(missing_ok=True)
+    # Oldest first: whatever a kill leaves is then the newest state.
+    for checkpoint in checkpoints.checkpoint_folders(folder):
+        checkpoints.remove(checkpoint)
+    for path in (folder / DIAGNOSTICS, folder / VORTICES, *snapshot_files(folder), *pictures):
+        path.unlink(missing_ok=True)
+    with suppress(OSError):
+        (folder / checkpoints.FOLDER).rmdir()

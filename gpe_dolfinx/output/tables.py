@@ -1,0 +1,41 @@
+"""CSV files that grow a row at a time, and can be cut back to a checkpoint."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+
+def replace_text(path: Path, text: str) -> None:
+    """Write a file so that a kill or a full disk leaves the old one."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class Table:
+    """Rows whose first column is the step."""
+
+    def __init__(self, path: Path, columns: Sequence[str], last_step: int) -> None:
+        """Keep the rows up to `last_step` that the file already has."""
+        self._path = path
+        old = path.read_text("utf-8", "replace").splitlines(keepends=True) if path.exists() else []
+        kept = [
+            line
+            for line in old[1:]
+            if line.endswith("\n")
+            and line.count(",") == len(columns) - 1
+            and (step := line.partition(",")[0]).isdecimal()
+            and int(step) <= last_step
+        ]
+        replace_text(path, ",".join(columns) + "\n" + "".join(kept))
+
+    def append(self, rows: Iterable[Iterable[float]]) -> None:
+        with self._path.open("a", encoding="utf-8") as file:
+            file.write("".join(",".join(map(str, row)) + "\n" for row in rows))
+
+    def sync(self) -> None:
+        with self._path.open("a") as file:
+            os.fsync(file.fileno())

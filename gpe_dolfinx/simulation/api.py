@@ -1,0 +1,100 @@
+"""Running a case from Python."""
+
+import os
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from gpe_dolfinx import signals
+from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.model.case import Case
+from gpe_dolfinx.output.folder import locked
+from gpe_dolfinx.simulation.control import Options
+from gpe_dolfinx.simulation.evolution import Evolution
+from gpe_dolfinx.simulation.loop import Loop
+from gpe_dolfinx.simulation.recorder import Recorder
+
+
+class Result:
+    """The outcome of `run`, the same on every rank.
+
+    Attributes:
+        summary: What `summary.json` holds.
+        diagnostics: The columns of `diagnostics.csv`, by name.
+    """
+
+    def __init__(self, loop: Loop) -> None:
+        self.summary: dict[str, Any] = loop.summary
+        self.diagnostics: dict[str, np.ndarray] = loop.diagnostics.table()
+        self._evolution = loop.evolution
+
+    def evaluate(self, points: Any) -> np.ndarray:
+        """The final u at points of shape (dim, n); NaN outside the domain. Call on all ranks."""
+        return self._evolution.evaluate(points)
+
+
+def run_with_options(case: Case, output: str | os.PathLike[str] | None, options: Options) -> Result:
+    if options.resume and (options.overwrite or output is None):
+        raise InputError("resume needs an output folder, and cannot be combined with overwrite.")
+    evolution, recorder = Evolution(case, options.solver, options.ignore_memory), None
+    with ExitStack() as held:
+        if output is not None:
+            path = Path(output).expanduser()
+            held.enter_context(locked(path, evolution.comm))
+            held.enter_context(signals.noted())
+            recorder = Recorder(path, evolution)
+        loop = Loop(evolution, options, recorder)
+        loop.run()
+    return Result(loop)
+
+
+def run(
+    case: Case,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    solver: str = "auto",
+    resume: bool = False,
+    overwrite: bool = False,
+    ignore_memory: bool = False,
+) -> Result:
+    """Run a case to its end, writing to the folder `output` if one is given.
+
+    The keywords are those of the command line.
+
+    Raises:
+        InputError: The case or the folder cannot be used.
+        NumericalError: A solver did not converge, or the solution stopped being finite.
+    """
+    return run_with_options(case, output, Options(solver, resume, overwrite, ignore_memory))
+
+
+class Simulation:
+    """A case for the user's own time loop. It writes nothing, and may go beyond the end time."""
+
+    def __init__(self, case: Case, *, solver: str = "auto", ignore_memory: bool = False) -> None:
+        self._evolution = Evolution(case, solver, ignore_memory)
+        self._evolution.prepare()
+
+    def step(self) -> None:
+        """Advance by end_time / steps. After a `NumericalError`, u is as it was."""
+        evolution = self._evolution
+        evolution.space.halo.update(evolution.u.values)
+        if evolution.step == 0:  # not before, so that u may still be changed
+            evolution.start()
+        evolution.advance()
+
+    @property
+    def time(self) -> float:
+        return self._evolution.time
+
+    @property
+    def u(self) -> dolfinx.fem.Function:
+        """The solution, with the components (real, imaginary). It follows the steps."""
+        return self._evolution.u.function
+
+    def evaluate(self, points: Any) -> np.ndarray:
+        """u at points of shape (dim, n); NaN outside the domain. Call on all ranks."""
+        return self._evolution.evaluate(points)

@@ -1,0 +1,144 @@
+"""The rows of the diagnostics, and what they reveal."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.discretisation.hamiltonian import abs2
+from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.errors import NumericalError
+from gpe_dolfinx.messages import log
+from gpe_dolfinx.model.case import COLUMNS
+from gpe_dolfinx.model.equation import is_driven
+from gpe_dolfinx.model.functions import sample_real
+from gpe_dolfinx.parallel import total
+from gpe_dolfinx.simulation.evolution import Evolution
+
+type Row = dict[str, Any]
+
+_ENERGIES = ("kinetic_energy", "potential_energy", "interaction_energy", "rotation_energy")
+_MEANS = ("mean_x", "mean_y", "mean_z")
+# The energy has blown up once it has moved by this share of the sum of its parts' sizes.
+_BLOW_UP = 0.1
+
+
+def _near_walls(space: Space) -> np.ndarray:
+    """The owned nodes in the outer 3% of a box, or within two cells of another mesh's walls."""
+    near = np.zeros(space.size)
+    if space.lattice is None:
+        near[space.fixed] = 1
+        for _ in range(2):
+            near[space.cell_nodes[near[space.cell_nodes].any(axis=1)]] = 1
+            space.halo.accumulate(near)
+    else:
+        box = space.domain
+        for x, (low, high), kind in zip(
+            space.coordinates().T, box.bounds, box.boundary, strict=True
+        ):
+            if kind == "dirichlet":
+                near[np.abs(2 * x - low - high) > 0.94 * (high - low)] = 1
+    return np.flatnonzero(near[: space.owned])
+
+
+class Diagnostics:
+    def __init__(self, evolution: Evolution) -> None:
+        self._evolution, case = evolution, evolution.case
+        absent = _MEANS[evolution.space.dim :]
+        self.columns = [name for name in COLUMNS if name not in absent] + list(case.observables)
+        self.rows: list[Row] = []
+        self._is_closed = case.equation.absorption is None and not is_driven(case.equation)
+        self._near_walls = _near_walls(evolution.space)
+        self._wall_limit: float | None = None
+        self.blow_up_time: float | None = None
+
+    def restore(self, table: dict[str, np.ndarray]) -> None:
+        columns = (column.tolist() for column in table.values())
+        self.rows = [dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True)]
+        self.blow_up_time = next(
+            (row["time"] for row in self.rows if self._has_blown_up(row)), None
+        )
+
+    def has(self, step: int) -> bool:
+        return bool(self.rows) and self.rows[-1]["step"] == step
+
+    def measure(self) -> Row:
+        evolution, dynamics = self._evolution, self._evolution.dynamics
+        integrals = dynamics.integrals(evolution.time)
+        if not math.isfinite(integrals.energy):
+            raise NumericalError(
+                f"At step {evolution.step} the energy is not finite (NaN or infinite). Check that "
+                "the nonlinearity is defined at every density that occurs, or take more steps."
+            )
+        conserved = dynamics.conserved_energy(integrals)
+        mass = integrals.mass or math.nan  # all of it may have been absorbed
+        row = {
+            "step": evolution.step,
+            "time": evolution.time,
+            "mass": integrals.mass,
+            "energy": integrals.energy,
+            **dict(zip(_ENERGIES, integrals.energies, strict=True)),
+            "conserved_energy": math.nan if conserved is None else conserved,
+            **{name: x / mass for name, x in zip(_MEANS, integrals.first_moments, strict=False)},
+            "rms_radius": math.sqrt(integrals.second_moment / mass),
+            "angular_momentum": integrals.angular_momentum / mass,
+            "iterations": evolution.iterations,
+        }
+        for name, function in evolution.case.observables.items():
+            row[name] = dynamics.integrate(
+                partial(sample_real, f"The observable {name!r}", function)
+            )
+        self.rows.append(row)
+        self._watch_energy(row)
+        self._watch_walls()
+        return row
+
+    @property
+    def _energy_scale(self) -> float:
+        return sum(abs(self.rows[0][name]) for name in _ENERGIES)
+
+    def _has_blown_up(self, row: Row) -> bool:
+        change = abs(row["energy"] - self.rows[0]["energy"])
+        return self._is_closed and change > _BLOW_UP * self._energy_scale + 1e-12 * row["mass"]
+
+    def _watch_energy(self, row: Row) -> None:
+        if self.blow_up_time is None and self._has_blown_up(row):
+            self.blow_up_time = row["time"]
+            log.warning(
+                f"Energy blow-up at t = {row['time']:g}: the energy has gone from "
+                f"{self.rows[0]['energy']:.6g} to {row['energy']:.6g}. The run goes on, but is not "
+                "to be trusted from here. Take more steps, or use cn."
+            )
+
+    def _watch_walls(self) -> None:
+        evolution, space = self._evolution, self._evolution.space
+        if evolution.case.equation.absorption is not None or self._wall_limit == math.inf:
+            return
+        u = evolution.u.values
+        share = total(space.comm, abs2(u[self._near_walls]).sum()) / space.dot(u, u)
+        if self._wall_limit is None:
+            self._wall_limit = max(1e-4, 10 * share)
+        elif share > self._wall_limit:
+            self._wall_limit = math.inf
+            log.warning(
+                f"Mass has reached the wall at t = {evolution.time:g}, and is reflected by it. If "
+                "that is not meant, use a larger domain or an absorbing layer."
+            )
+
+    def table(self) -> dict[str, np.ndarray]:
+        table = {name: np.array([row[name] for row in self.rows]) for name in self.columns}
+        return table | {"iterations": table["iterations"].astype(int)}
+
+    def drifts(self) -> dict[str, float]:
+        """The largest relative changes seen."""
+        table = self.table()
+        mass, energy = table["mass"], table["conserved_energy"]
+        if np.isnan(energy[0]):
+            energy = table["energy"]
+        # A soliton's parts may cancel to an energy of almost zero.
+        size = abs(energy[0]) if abs(energy[0]) > 1e-3 * self._energy_scale else self._energy_scale
+        return {
+            "mass_drift": float(np.abs(mass / mass[0] - 1).max()),
+            "energy_drift": float(np.abs(energy - energy[0]).max() / (size or 1)),
+        }

@@ -1,0 +1,141 @@
+"""A case, discretised, at some step."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from gpe_dolfinx.discretisation.assembly import Assembler
+from gpe_dolfinx.discretisation.dynamics import Dynamics
+from gpe_dolfinx.discretisation.fields import Wave
+from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
+from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.errors import InputError, NumericalError
+from gpe_dolfinx.messages import log
+from gpe_dolfinx.model import checks
+from gpe_dolfinx.model.case import Case, step_size
+from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.model.functions import sample
+from gpe_dolfinx.model.initial import GroundState
+from gpe_dolfinx.parallel import collectively
+from gpe_dolfinx.schemes import SCHEMES
+from gpe_dolfinx.simulation import preflight, resources
+from gpe_dolfinx.simulation.initial_state import initial_values
+from gpe_dolfinx.solvers.assembled import AssembledStepper
+from gpe_dolfinx.solvers.petsc_tools import is_given
+from gpe_dolfinx.solvers.tuned import TunedStepper
+from gpe_dolfinx.timing import Stopwatch
+
+_STEPPERS = {"auto": TunedStepper, "assembled": AssembledStepper}
+
+
+def communicator(case: Case) -> MPI.Comm:
+    if not isinstance(case, Case):
+        raise InputError(f"Expected a Case, not {case!r}. If it is a case function, call it.")
+    return getattr(case.domain, "comm", MPI.COMM_WORLD)
+
+
+class Evolution:
+    """Making one is quick and checks the case. `prepare` and `start` do the costly work."""
+
+    def __init__(self, case: Case, solver: str = "auto", ignore_memory: bool = False) -> None:
+        self.case, self.comm, self.stopwatch = case, communicator(case), Stopwatch()
+        self.solver = checks.choice("solver", solver, _STEPPERS)
+        if self.solver == "auto" and is_given("", "pc_type", "step_pc_type", "newton_pc_type"):
+            log.info("PETSc's own preconditioners need its matrices: using the assembled solver.")
+            self.solver = "assembled"
+        self.tau, self.step, self.iterations = step_size(case), 0, 0
+        self.ground_state: dict[str, Any] | None = None
+
+        def check(dim: int, cells: int) -> None:
+            preflight.check_combination(case, dim)
+            resources.check_size(case, dim, cells, self.solver, self.comm, ignore_memory)
+
+        if isinstance(box := case.domain, Box):
+            check(box.dim, math.factorial(box.dim) * math.prod(box.cells))
+        with self.stopwatch("mesh"):
+            self.space = Space(case.domain, case.degree, self.comm)
+        if not isinstance(box, Box):
+            check(self.space.dim, self.comm.allreduce(len(self.space.cell_nodes)))
+        preflight.try_functions(case, self.space)
+        preflight.warn_of_idle_settings(case, self.comm.size)
+        self.u = Wave(self.space)
+
+    @property
+    def time(self) -> float:
+        return self.case.end_time if self.step == self.case.steps > 0 else self.step * self.tau
+
+    @cached_property
+    def _assembler(self) -> Assembler:
+        with self.stopwatch("mesh"):
+            return Assembler(self.space)
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        case = self.case
+        with self.stopwatch("assembly"):
+            if case.scheme == "sp2":
+                from gpe_dolfinx.spectral.splitting import Splitting  # SciPy is slow to import
+
+                return Splitting(self.u, case.equation, self.tau)
+            # Solver errors may add up from step to step, so longer runs solve more accurately.
+            tolerance = float(np.clip(2e-9 / max(1, case.steps), 1e-14, 1e-12))
+            hamiltonian = Hamiltonian(self._assembler, case.equation)
+            stepper = _STEPPERS[self.solver](hamiltonian, tolerance, self.stopwatch)
+            return SCHEMES[case.scheme](stepper, self.u, self.tau)
+
+    def prepare(self, poll: Callable[[], None] = lambda: None) -> None:
+        """Compute the initial state. `poll` is called now and then, and may raise."""
+        case = self.case
+        with self.stopwatch("ground_state"):
+            prepared = initial_values(case.initial, case.equation, self._assembler, poll)
+        self.adopt(*prepared)
+
+    def adopt(self, values: np.ndarray, ground_state: dict[str, Any] | None) -> None:
+        """Take an initial state that was computed on this space."""
+        self.u.values[:], self.ground_state = values, ground_state
+        dynamics, state = self.dynamics, list(preflight.layers(self.case.initial))[-1]
+        if self.case.scheme == "sp2" and isinstance(state, GroundState):
+            # The series through the nodes has a slightly different mass than the elements.
+            self.u.values *= math.sqrt(state.mass / dynamics.integrals(0.0).mass)
+
+    def start(self) -> None:
+        with self.stopwatch("solve"):
+            self._attempt(self.dynamics.start)
+
+    def advance(self) -> None:
+        if not self.tau:
+            raise InputError("The case has no step size: give it end_time and steps.")
+        with self.stopwatch("solve"):
+            self.iterations = self._attempt(lambda: self.dynamics.advance(self.step))
+        self.step += 1
+
+    def _attempt[T](self, work: Callable[[], T]) -> T:
+        try:
+            return work()
+        except NumericalError as error:
+            raise NumericalError(
+                f"Step {self.step + 1}, from t = {self.time:g}, failed. {error}"
+            ) from None
+
+    def evaluate(self, points: Any) -> np.ndarray:
+        x, dim = np.asarray(points, dtype=float), self.space.dim
+        if x.ndim < 2 and (dim == 1 or x.size == dim):
+            x = x.reshape(dim, -1)
+        if x.ndim < 2 or len(x) != dim:
+            raise InputError(f"points must have shape ({dim}, n), not {x.shape}.")
+        return self.dynamics.evaluate(x.reshape(dim, -1)).reshape(x.shape[1:])
+
+    def errors(self) -> dict[str, float] | None:
+        if (solution := self.case.exact) is None:
+            return None
+
+        def exact(x: np.ndarray) -> np.ndarray:
+            with collectively(self.comm):
+                return sample("exact", solution, x, self.time)
+
+        return self.dynamics.errors(exact)

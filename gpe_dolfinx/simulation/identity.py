@@ -1,0 +1,121 @@
+"""What must be unchanged for a run to be resumed. Functions are compared by their values."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.model.case import Case, step_size
+from gpe_dolfinx.model.equation import Equation, absorption_at, is_driven, potential_at
+from gpe_dolfinx.model.functions import sample
+from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedState, phase_factor
+from gpe_dolfinx.model.nonlinearity import Interaction
+from gpe_dolfinx.parallel import collectively, total
+
+Array = np.ndarray
+
+
+def _weights(keys: Array) -> Array:
+    """Scattered numbers in (0, 1) that depend on the keys alone."""
+    return ((keys + 1) * 0.6180339887498949) % 1
+
+
+class _Prober:
+    """Sums up functions by one point in each cell."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self._keys = space, space.layout.cell_keys()
+        self._point = np.array([[0.31, 0.23, 0.17][: space.dim]])
+
+    def __call__(self, function: Callable[[Array], Array]) -> dict[str, Any]:
+        space, sums = self._space, np.zeros(2, dtype=complex)
+        with collectively(space.comm):
+            for cells in space.chunks(1):
+                values = function(space.points(cells, self._point))
+                sums += values @ _weights(self._keys[cells]), np.abs(values).sum()
+        weighted, size = total(space.comm, sums)
+        return {"fingerprint": [weighted.real, weighted.imag, size.real]}
+
+    def equation(self, equation: Equation, times: Sequence[float]) -> dict[str, Any]:
+        times = times if is_driven(equation) else [0.0]
+        with np.errstate(all="ignore"):
+            densities = np.logspace(-4, 2, 7)
+            extra = np.nan_to_num(Interaction(0.0, equation.nonlinearity).energy(densities))
+        has_losses = equation.absorption is not None
+        return {
+            "kinetic": equation.kinetic,
+            "beta": equation.beta,
+            "omega": equation.omega,
+            "nonlinearity": [{"fingerprint": [value]} for value in extra.tolist()],
+            "potential": [self(partial(potential_at, equation, time=time)) for time in times],
+            "absorption": self(partial(absorption_at, equation)) if has_losses else None,
+        }
+
+    def initial(self, state: InitialState) -> dict[str, Any]:
+        match state:
+            case GroundState():
+                own = self.equation(state.equation, [0.0]) if state.equation else None
+                return {"mass": state.mass, "ground state's equation": own}
+            case Imprint():
+                return {"phase": self(partial(phase_factor, state)), **self.initial(state.state)}
+            case SavedState():
+                return {"folder": state.folder.name}
+        return {"values": self(partial(sample, "initial", state))}
+
+
+def identity(case: Case, space: Space, horizon: float) -> dict[str, Any]:
+    """A time-dependent potential is probed at several times up to `horizon`."""
+    probe = _Prober(space)
+    if space.lattice is not None:
+        mesh: dict[str, Any] = {"box": asdict(space.domain)}
+    else:
+        walls = space.layout.node_keys()[space.fixed[space.fixed < space.owned]]
+        mesh = {
+            "nodes": space.nodes,
+            "geometry": probe(lambda x: np.array([1, 1j, 0.7 + 0.3j])[: space.dim] @ x),
+            "boundary": {"fingerprint": [float(total(space.comm, _weights(walls).sum()))]},
+        }
+    times = [horizon * share for share in (0, 0.137, 0.382, 0.618, 0.871, 1)]
+    return {
+        "dimension": space.dim,
+        "mesh": mesh,
+        "degree": case.degree,
+        "scheme": case.scheme,
+        "step size": step_size(case),
+        "equation": probe.equation(case.equation, times),
+        "initial state": probe.initial(case.initial),
+        "observables": list(case.observables),
+        "snapshot fields": sorted(case.fields),
+    }
+
+
+def _same(old: Any, new: Any) -> bool:
+    if isinstance(old, dict) and isinstance(new, dict):
+        if "fingerprint" in old and "fingerprint" in new:
+            a, b = old["fingerprint"], new["fingerprint"]
+            return np.allclose(a, b, rtol=0, atol=1e-11 * abs(a[-1]))
+        return old.keys() == new.keys() and all(_same(old[key], new[key]) for key in old)
+    if isinstance(old, list) and isinstance(new, list | tuple):
+        return len(old) == len(new) and all(map(_same, old, new))
+    if isinstance(old, float) and isinstance(new, float):
+        return math.isclose(old, new, rel_tol=1e-12)
+    return bool(old == new)
+
+
+def differences(old: dict[str, Any], new: dict[str, Any], path: str = "") -> Iterator[str]:
+    """What differs, by name."""
+    for key, before in old.items():
+        name, now = f"{path} {key}".strip(), new[key]
+        if _same(before, now):
+            continue
+        are_groups = isinstance(before, dict) and isinstance(now, dict)
+        if are_groups and before.keys() == now.keys() and "fingerprint" not in before:
+            yield from differences(before, now, name)
+        elif are_groups or "fingerprint" in f"{before}{now}":
+            yield name
+        else:
+            yield f"{name} (was {before}, is {list(now) if isinstance(now, tuple) else now})"

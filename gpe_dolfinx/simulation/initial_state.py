@@ -1,0 +1,91 @@
+"""From the description of an initial state to nodal values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.discretisation.assembly import Assembler
+from gpe_dolfinx.discretisation.element import element
+from gpe_dolfinx.discretisation.evaluation import Evaluator, mesh_locator, transfer
+from gpe_dolfinx.discretisation.fields import Wave
+from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.ground_state.search import Search
+from gpe_dolfinx.messages import log
+from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.functions import sample
+from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedState, phase_factor
+from gpe_dolfinx.output import checkpoints
+
+Array = np.ndarray
+
+
+def initial_values(
+    state: InitialState, equation: Equation, assembler: Assembler, poll: Callable[[], None]
+) -> tuple[Array, dict[str, Any] | None]:
+    """The values, zero on Dirichlet walls, and the report on the ground state if there is one."""
+    space, report = assembler.space, None
+    match state:
+        case GroundState():
+            log.info("Finding the ground state ...")
+            values, report = Search(state, equation, poll).run(assembler)
+        case Imprint():
+            values, report = initial_values(state.state, equation, assembler, poll)
+            values *= space.interpolate(lambda x: phase_factor(state, x))
+        case SavedState():
+            values = _saved(state, space)
+        case _:
+            values = space.interpolate(lambda x: sample("initial", state, x))
+    peak, at_wall = space.largest(np.abs(values)), space.largest(np.abs(values[space.fixed]))
+    values[space.fixed] = 0
+    if not space.largest(np.abs(values)) > 1e-150:
+        raise InputError("The initial state is zero at every node inside the domain.")
+    if peak > 1e75:
+        raise InputError(f"The initial state reaches {peak:.1e}: its energy would not be finite.")
+    if at_wall > 1e-2 * peak:
+        log.warning(
+            f"The initial state is far from zero on the Dirichlet boundary ({at_wall / peak:.0%} "
+            "of its peak), and is cut to zero there. Use a larger domain or another boundary."
+        )
+    return values, report
+
+
+def _saved(state: SavedState, space: Space) -> Array:
+    checkpoint = checkpoints.latest(state.folder, space.comm)
+    if checkpoint is None:
+        raise InputError(f"There is no checkpoint in {state.folder} to start from.")
+    identity, time = checkpoint.manifest["identity"], checkpoint.manifest["time"]
+    if identity["dimension"] != space.dim:
+        raise InputError(
+            f"The state in {state.folder} is {identity['dimension']}D, and this case {space.dim}D."
+        )
+    log.info(f"Starting from the state at t = {time:g} in {state.folder}.")
+    if checkpoint.manifest["step"] < checkpoint.manifest["steps"]:
+        log.warning(f"The run in {state.folder} has not finished: it is only at t = {time:g}.")
+    if "box" in identity["mesh"]:
+        earlier = Wave(Space(Box(**identity["mesh"]["box"]), identity["degree"], space.comm))
+        checkpoint.read(earlier.space, {"u": earlier})
+        evaluator, values = Evaluator.of(earlier.space), earlier.values
+    else:
+        evaluator, values = _saved_cells(checkpoint, space, identity["degree"])
+    return transfer(lambda x: evaluator(values, x), space)
+
+
+def _saved_cells(
+    checkpoint: checkpoints.Checkpoint, space: Space, degree: int
+) -> tuple[Evaluator, Array]:
+    """This rank's share of the cells of a saved unstructured mesh, and u on them."""
+    reference = element(space.dim, degree)
+    vertices, values = np.empty((0, space.dim)), np.empty(0, dtype=complex)
+    corners = np.empty((0, space.dim + 1), dtype=int)
+    nodes = np.empty((0, len(reference.nodes)), dtype=int)
+    for part in range(space.comm.rank, checkpoint.manifest["parts"], space.comm.size):
+        corners = np.vstack([corners, checkpoint.array("cell_vertices", part) + len(vertices)])
+        nodes = np.vstack([nodes, checkpoint.array("cell_nodes", part) + len(values)])
+        vertices = np.vstack([vertices, checkpoint.array("vertices", part)])
+        values = np.r_[values, checkpoint.array("u", part), checkpoint.array("ghost_u", part)]
+    return Evaluator(
+        space.comm, reference, vertices, nodes, mesh_locator(vertices, corners)
+    ), values

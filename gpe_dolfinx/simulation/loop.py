@@ -1,0 +1,181 @@
+"""The time loop: each step, then whatever is due."""
+
+from contextlib import suppress
+from time import perf_counter
+from typing import Any
+
+from petsc4py import PETSc
+
+from gpe_dolfinx.errors import GPEError, InputError, NumericalError, OutputError
+from gpe_dolfinx.messages import log
+from gpe_dolfinx.simulation import schedules
+from gpe_dolfinx.simulation.control import Control, Interrupted, Options
+from gpe_dolfinx.simulation.diagnostics import Diagnostics
+from gpe_dolfinx.simulation.evolution import Evolution
+from gpe_dolfinx.simulation.progress import progress
+from gpe_dolfinx.simulation.recorder import Recorder
+from gpe_dolfinx.simulation.summary import summarise
+
+
+class Loop:
+    """Takes an evolution to its end. Without a recorder, nothing is written."""
+
+    def __init__(self, evolution: Evolution, options: Options, recorder: Recorder | None) -> None:
+        self.evolution, self.diagnostics = evolution, Diagnostics(evolution)
+        self._options, self._recorder = options, recorder
+        self._control = Control(options, evolution.comm)
+        self._step_seconds: list[float] = []
+        self.summary: dict[str, Any] = {}
+
+    def run(self) -> None:
+        """From the case, or from the folder's checkpoint."""
+        try:
+            self._begin()
+        except Interrupted:
+            self._give_up("stopped", "Stopped by a signal while finding the ground state.")
+            return
+        except NumericalError as error:
+            self._give_up("failed", str(error))
+            raise
+        self.run_from_present_state()
+
+    def _begin(self) -> None:
+        evolution, recorder, options = self.evolution, self._recorder, self._options
+        space = evolution.space
+        log.info(
+            f"{space.nodes:,} nodes in {space.dim}D, degree {space.degree}; "
+            f"{evolution.case.steps:,} steps of {evolution.case.scheme}; "
+            f"{space.comm.size} rank{'s' * (space.comm.size > 1)}."
+        )
+        if recorder and options.resume:
+            with evolution.stopwatch("output"):
+                if recorder.restore():
+                    log.info(f"Resuming from step {evolution.step}, t = {evolution.time:g}.")
+                    return
+            log.info(f"There is nothing to resume in {recorder.path}: starting afresh.")
+        elif recorder and not options.overwrite and recorder.holds_a_run():
+            raise InputError(
+                f"{recorder.path} already holds a run. Use --resume to go on with it, --overwrite "
+                "to replace it, or another --output."
+            )
+        evolution.prepare(self._control.poll)
+        if report := evolution.ground_state:
+            log.info(
+                f"Ground state: energy {report['energy']:.9g}, chemical potential "
+                f"{report['chemical_potential']:.9g}, in {report['seconds']:.1f} s."
+            )
+        # Only now, so that a mistake in the case does not cost the earlier run.
+        if recorder:
+            recorder.clear()
+
+    def _give_up(self, status: str, message: str) -> None:
+        if self._recorder:
+            self._recorder.clear()
+        self._report(status, message=message)
+
+    def run_from_present_state(self) -> None:
+        evolution, recorder = self.evolution, self._recorder
+        try:
+            if recorder:
+                with evolution.stopwatch("output"):
+                    recorder.open(self.diagnostics)
+                self._checkpoint()
+            reason = self._take_steps()
+            self._measure()
+            self._checkpoint()
+            with evolution.stopwatch("diagnostics"):
+                errors = evolution.errors()
+        except OutputError as error:
+            with suppress(GPEError):
+                self._report("failed", message=str(error))
+            raise
+        except GPEError as error:
+            self._keep_last_good_state()
+            self._finish("failed", message=str(error))
+            raise
+        if reason:
+            self._finish("stopped", errors=errors, message=f"Stopped by {reason}.")
+        else:
+            self._finish("completed", errors=errors)
+
+    def _take_steps(self) -> str | None:
+        """The reason for stopping early, if any."""
+        evolution, case, recorder = self.evolution, self.evolution.case, self._recorder
+        planned = recorder.planned_steps if recorder else case.steps
+        actions = [
+            (schedules.diagnostics_schedule(case, planned), self._measure),
+            (schedules.snapshot_schedule(case, planned, evolution.space), self._snapshot),
+        ]
+
+        def act() -> None:
+            for schedule, action in actions:
+                if evolution.step in schedule:
+                    action()
+
+        if evolution.step == 0:
+            evolution.start()
+        act()
+        self._report("running")
+        with progress(evolution.step, case.steps, evolution.comm.rank) as show:
+            while evolution.step < case.steps:
+                reason, is_checkpoint_due = self._control.decide()
+                if reason:
+                    return reason
+                if is_checkpoint_due:
+                    self._checkpoint()
+                    self._report("running")
+                start = perf_counter()
+                evolution.advance()
+                self._step_seconds.append(perf_counter() - start)
+                self._control.count_step(self._step_seconds[-1])
+                act()
+                show(evolution.step, evolution.time)
+        return None
+
+    def _measure(self) -> None:
+        if not self.diagnostics.has(self.evolution.step):
+            with self.evolution.stopwatch("diagnostics"):
+                row = self.diagnostics.measure()
+                if self._recorder:
+                    self._recorder.write_row(row)
+
+    def _snapshot(self) -> None:
+        if self._recorder:
+            with self.evolution.stopwatch("output"):
+                self._recorder.write_snapshot()
+
+    def _checkpoint(self) -> None:
+        start = perf_counter()
+        if self._recorder:
+            with self.evolution.stopwatch("output"):
+                self._recorder.write_checkpoint()
+        self._control.count_checkpoint(perf_counter() - start)
+
+    def _keep_last_good_state(self) -> None:
+        with suppress(GPEError):
+            try:
+                self._measure()
+            except InputError:  # an observable failed, and the state is still good
+                pass
+            self._checkpoint()
+            if self.evolution.case.snapshots != 0:
+                self._snapshot()
+
+    def _report(self, status: str, **more: Any) -> None:
+        self.summary = summarise(
+            self.evolution,
+            self.diagnostics,
+            self._step_seconds,
+            status=status,
+            **{"message": None, "errors": None, "case": None} | self._options.origin | more,
+            petsc_options=PETSc.Options().getAll(),
+        )
+        if self._recorder:
+            self._recorder.write_summary(self.summary)
+
+    def _finish(self, status: str, **more: Any) -> None:
+        if self._recorder:
+            self._recorder.close()
+        self._report(status, **more)
+        if self._recorder:
+            self._recorder.draw()

@@ -1,0 +1,53 @@
+"""A progress bar on a terminal, and occasional plain lines in a log file."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from time import monotonic
+
+import psutil
+from tqdm import tqdm
+
+from gpe_dolfinx.messages import log
+
+
+def _is_on_terminal() -> bool:
+    """Under mpirun our output is a pipe, so the launcher's output is what counts."""
+    if sys.stdout.isatty():
+        return True
+    with suppress(OSError, psutil.Error):
+        for parent in psutil.Process().parents()[:2]:
+            if parent.name().startswith(("mpirun", "mpiexec")):
+                return os.readlink(f"/proc/{parent.pid}/fd/1").startswith(("/dev/pts", "/dev/tty"))
+    return False
+
+
+@contextmanager
+def progress(first: int, last: int, rank: int) -> Iterator[Callable[[int, float], None]]:
+    """Gives a function to call with each step and its time."""
+    if rank > 0 or first == last or not log.isEnabledFor(logging.INFO):
+        yield lambda *_: None
+    elif _is_on_terminal():
+        from tqdm.contrib.logging import logging_redirect_tqdm
+
+        bar = tqdm(total=last, initial=first, unit="step", file=sys.stdout, smoothing=0.05)
+
+        def move(_: int, time: float) -> None:
+            bar.set_description_str(f"t = {time:<8.4g}", refresh=False)
+            bar.update()
+
+        with bar, logging_redirect_tqdm([log]):
+            yield move
+    else:
+        start, due = monotonic(), 5.0
+
+        def write(step: int, time: float) -> None:
+            nonlocal due
+            if (elapsed := monotonic() - start) >= due:
+                due = elapsed + min(elapsed, 120)
+                left = tqdm.format_interval(elapsed / (step - first) * (last - step))
+                log.info(f"Step {step} of {last}, t = {time:.5g}, {left} left")
+
+        yield write

@@ -1,0 +1,170 @@
+"""Writing a run to its folder, and taking it up again from there."""
+
+import json
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.messages import log
+from gpe_dolfinx.model.case import Case
+from gpe_dolfinx.output import checkpoints, folder
+from gpe_dolfinx.output.saved_run import VORTEX_COLUMNS, read_summary, read_table
+from gpe_dolfinx.output.snapshots import SnapshotWriter
+from gpe_dolfinx.output.tables import Table, replace_text
+from gpe_dolfinx.parallel import collectively
+from gpe_dolfinx.plots.files import PICTURES
+from gpe_dolfinx.simulation.diagnostics import Diagnostics, Row
+from gpe_dolfinx.simulation.evolution import Evolution
+from gpe_dolfinx.simulation.identity import differences, identity
+from gpe_dolfinx.simulation.schedules import planned_steps
+
+
+class Recorder:
+    """All methods are collective."""
+
+    def __init__(self, path: Path, evolution: Evolution) -> None:
+        self.path, self._evolution = path, evolution
+        self._space, self._comm = evolution.space, evolution.comm
+        self.planned_steps, self._horizon = evolution.case.steps, evolution.case.end_time
+        self._saved_step = -1
+        self._tables: dict[str, Table] = {}
+        self._snapshots = SnapshotWriter(path, self._space, evolution.case.fields)
+
+    def _on_first_rank[T](self, work: Callable[[], T]) -> T:
+        with collectively(self._comm):
+            result = work() if self._comm.rank == 0 else None
+        return self._comm.bcast(result)
+
+    @cached_property
+    def _identity(self) -> dict[str, Any]:
+        return identity(self._evolution.case, self._space, self._horizon)
+
+    def holds_a_run(self) -> bool:
+        return self._on_first_rank(lambda: folder.holds_a_run(self.path))
+
+    def clear(self) -> None:
+        self._on_first_rank(lambda: folder.clear(self.path, [self.path / p for p in PICTURES]))
+
+    def restore(self) -> bool:
+        """Load the last checkpoint into the evolution. False if there is nothing to resume."""
+        evolution, checkpoint = self._evolution, checkpoints.latest(self.path, self._comm)
+        if checkpoint is None:
+            if self._on_first_rank(self._has_results):
+                raise InputError(
+                    f"{self.path} holds results but no checkpoint, so it cannot be resumed. Use "
+                    "--overwrite to replace it, or another --output."
+                )
+            return False
+        saved = checkpoint.manifest
+        self._check_fit(saved, evolution.case)
+        evolution.step = self._saved_step = saved["step"]
+        evolution.ground_state, evolution.iterations = saved["ground_state"], saved["iterations"]
+        evolution.stopwatch.seconds.update(
+            {name: evolution.stopwatch.seconds[name] + s for name, s in saved["seconds"].items()}
+        )
+        self.planned_steps = planned_steps(evolution.case, saved["planned_steps"])
+        checkpoint.read(self._space, self._state())
+
+        def remove_later() -> None:  # they are damaged or half written
+            for other in checkpoints.checkpoint_folders(self.path):
+                if other.suffix or other > checkpoint.folder:
+                    checkpoints.remove(other)
+
+        self._on_first_rank(remove_later)
+        return True
+
+    def _has_results(self) -> bool:
+        return (self.path / folder.SUMMARY).exists() and read_summary(self.path)["steps_done"] > 0
+
+    def _check_fit(self, saved: dict[str, Any], case: Case) -> None:
+        self._horizon, before = saved["horizon"], saved["identity"]
+        if not saved["steps"]:  # a ground state alone may go on with any step
+            before = before | {"step size": self._identity["step size"]}
+        if changed := list(differences(before, self._identity)):
+            raise InputError(
+                f"The run in {self.path} cannot be resumed, since these differ: "
+                f"{'; '.join(changed)}. Restore them, or use --overwrite or another --output."
+            )
+        if saved["step"] > case.steps:
+            raise InputError(
+                f"The run in {self.path} is already at t = {saved['time']:g}, beyond the end time "
+                f"{case.end_time:g}. Give an --end-time at or after that."
+            )
+        if not saved["steps"]:
+            self._horizon = case.end_time
+            del self._identity
+
+    def _state(self) -> checkpoints.State:
+        evolution = self._evolution
+        return evolution.dynamics.state() if evolution.step else {"u": evolution.u}
+
+    def open(self, diagnostics: Diagnostics) -> None:
+        """Cut the files back to the restored step, or start them anew."""
+        step = self._saved_step
+        self._snapshots.discard_after(step)
+
+        def open_tables() -> dict[str, Any]:
+            path = self.path / folder.DIAGNOSTICS
+            self._tables["diagnostics"] = Table(path, diagnostics.columns, step)
+            if self._space.dim == 2:
+                last = step if self._snapshots.has(step) else step - 1
+                self._tables["vortices"] = Table(self.path / folder.VORTICES, VORTEX_COLUMNS, last)
+            return read_table(path)
+
+        diagnostics.restore(self._on_first_rank(open_tables))
+
+    def write_row(self, row: Row) -> None:
+        self._on_first_rank(lambda: self._tables["diagnostics"].append([row.values()]))
+
+    def write_snapshot(self) -> None:
+        evolution = self._evolution
+        step, time, u = evolution.step, evolution.time, evolution.u.values
+        if self._snapshots.has(step):
+            return
+        if self._space.dim == 2:
+            from gpe_dolfinx.discretisation.vortices import find_vortices
+
+            rows = [
+                (step, time, x, y, round(n)) for x, y, n in find_vortices(self._space, u).tolist()
+            ]
+            self._on_first_rank(lambda: self._tables["vortices"].append(rows))
+        self._snapshots.write(step, time, u)
+
+    def write_checkpoint(self) -> None:
+        evolution = self._evolution
+        if evolution.step == self._saved_step:
+            return
+        # What a checkpoint presupposes must be on the disk before it.
+        self._on_first_rank(lambda: [table.sync() for table in self._tables.values()])
+        details = {
+            "time": evolution.time,
+            "steps": evolution.case.steps,
+            "planned_steps": self.planned_steps,
+            "horizon": self._horizon,
+            "identity": self._identity,
+            "iterations": evolution.iterations,
+            "ground_state": evolution.ground_state,
+            "seconds": dict(evolution.stopwatch.seconds),
+        }
+        checkpoints.write(self.path, self._space, self._state(), evolution.step, details)
+        self._saved_step = evolution.step
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        text = json.dumps(summary, indent=2, allow_nan=False) + "\n"
+        self._on_first_rank(lambda: replace_text(self.path / folder.SUMMARY, text))
+
+    def close(self) -> None:
+        self._snapshots.close()
+
+    def draw(self) -> None:
+        def draw_or_warn() -> None:
+            from gpe_dolfinx.plots.overview import draw_overview
+
+            try:
+                draw_overview(self.path)
+            except Exception as error:  # the results matter more than their picture
+                log.warning(f"The picture could not be drawn: {error!r}")
+
+        self._on_first_rank(draw_or_warn)

@@ -1,0 +1,80 @@
+"""Refusing a job that cannot fit, before it is built."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import psutil
+from petsc4py import PETSc
+
+from gpe_dolfinx.discretisation.element import element
+from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.model.case import Case
+from gpe_dolfinx.model.initial import GroundState, Imprint
+
+_GIB = 2**30
+# Entries in a row of a matrix's upper triangle, by dimension and degree.
+_ROW_LENGTHS = {1: (2, 2.5, 3, 3.5), 2: (4, 6.3, 9, 12.3), 3: (8, 15, 25, 38)}
+
+
+def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) -> float:
+    """The peak memory of all ranks together, beyond what the libraries take."""
+    reference = element(dim, case.degree)
+    nodes = cells * case.degree**dim / math.factorial(dim)
+    entries = nodes * _ROW_LENGTHS[dim][case.degree - 1]
+    indices = 4 * (len(reference.nodes) + len(reference.pairs[0]))
+    needed = cells * indices + 36 * entries + 48 * nodes
+    stepping = 8 * cells * len(reference.weights) + 8 * entries + 130 * nodes
+    if case.scheme == "sp2":
+        stepping = 200 * nodes * ranks
+    elif solver == "assembled":
+        stepping += (300 + 8 * len(reference.weights)) * cells + 200 * entries
+    initial = case.initial.state if isinstance(case.initial, Imprint) else case.initial
+    searching = 40 * entries + 130 * nodes if isinstance(initial, GroundState) else 0
+    return needed + max(stepping, searching)
+
+
+def _available_bytes() -> float:
+    """Free memory on this machine, or what a batch job's or container's control group allows."""
+    limits = [psutil.virtual_memory().available]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2].lstrip("/"))
+            for folder in (group, *group.parents):
+                for name in (f"{folder}/memory.max", f"memory/{folder}/memory.limit_in_bytes"):
+                    with suppress(OSError, ValueError):
+                        limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def check_size(
+    case: Case, dim: int, cells: int, solver: str, comm: MPI.Comm, ignore_memory: bool
+) -> None:
+    reference = element(dim, case.degree)
+    needed = estimate_bytes(case, dim, cells, solver, comm.size)
+    unknowns = 2 * cells * case.degree**dim // math.factorial(dim)
+    if unknowns > (largest := np.iinfo(PETSc.IntType).max):
+        raise InputError(
+            f"The job has about {unknowns:.3g} unknowns, more than this PETSc's index width allows "
+            f"({largest:.3g}), and needs about {needed / _GIB:,.0f} GiB of memory. Use fewer "
+            "cells, or a PETSc built with --with-64-bit-indices (--ignore-memory cannot help)."
+        )
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    # The machine that is shortest of memory for its ranks sets the limit.
+    available = comm.size * comm.allreduce(_available_bytes() / machine.size, MPI.MIN)
+    machine.Free()
+    if needed > available and not ignore_memory:
+        raise InputError(
+            f"The job needs about {needed / _GIB:,.1f} GiB of memory, and {available / _GIB:,.1f} "
+            "GiB is available. Use fewer cells or more machines, or try anyway with "
+            "--ignore-memory (ignore_memory=True in Python)."
+        )
+    least_ranks = math.ceil(cells * max(reference.mass_table.shape) / 2**31)
+    if comm.size < least_ranks:
+        raise InputError(
+            f"The job's {cells:.3g} cells are too many for the 32-bit index width within one "
+            f"rank. Use at least {least_ranks} ranks."
+        )

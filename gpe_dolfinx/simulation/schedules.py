@@ -1,0 +1,47 @@
+"""At which steps diagnostics and snapshots are due."""
+
+import math
+from dataclasses import dataclass
+
+from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.model.case import Case, step_size
+
+_ROWS = 128
+_SNAPSHOT_BYTES = 2**28
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The steps nearest to the multiples of `interval`, and those in `steps`."""
+
+    interval: float = math.inf
+    steps: frozenset[int] = frozenset()
+
+    def __contains__(self, step: int) -> bool:
+        if step in self.steps:
+            return True
+        return (
+            self.interval < math.inf and round(round(step / self.interval) * self.interval) == step
+        )
+
+
+def planned_steps(case: Case, earlier: int) -> int:
+    """The run length that default intervals derive from. A modest extension keeps them."""
+    return earlier if case.steps <= 2 * earlier else case.steps
+
+
+def diagnostics_schedule(case: Case, planned: int) -> Schedule:
+    return Schedule(case.diagnostics_every or max(1, planned // _ROWS), frozenset([case.steps]))
+
+
+def snapshot_schedule(case: Case, planned: int, space: Space) -> Schedule:
+    wanted = case.snapshots
+    if isinstance(wanted, tuple):
+        steps = (round(t / step_size(case)) if case.steps else -(t > 0) for t in wanted)
+        return Schedule(steps=frozenset(steps))
+    if wanted is None:
+        wanted = 128 if space.dim == 1 else 32
+        while wanted > 8 and wanted * 8 * len(case.fields) * space.nodes > _SNAPSHOT_BYTES:
+            wanted //= 2
+    assert isinstance(wanted, int)
+    return Schedule(max(1, planned / wanted), frozenset([case.steps])) if wanted else Schedule()

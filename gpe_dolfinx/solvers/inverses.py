@@ -1,0 +1,123 @@
+"""Ways to solve with the step matrix approximately. Double-precision refinement does the rest."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from petsc4py import PETSc
+
+from gpe_dolfinx.solvers.banded import Banded
+from gpe_dolfinx.solvers.petsc_tools import wrap
+from gpe_dolfinx.solvers.step_matrix import StepMatrix
+
+Array = np.ndarray
+
+# The residual reduction to ask of one solve in single precision.
+SINGLE_REACH = 5e-7
+# Added to a right side of size one. It keeps the tails of a solve from going subnormal, which
+# is very slow on some processors, and the next refinement takes it out again.
+PEDESTAL = 1e-11
+
+
+class Inverse(ABC):
+    name: str
+    reach = 0.0  # the smallest useful `reduction`
+    struggles = False  # set when another method would do better
+
+    def __init__(self, matrix: StepMatrix) -> None:
+        self.matrix, self.space, self.pattern = matrix, matrix.space, matrix.pattern
+
+    @abstractmethod
+    def update(self) -> None:
+        """Follow a change of the matrix."""
+
+    @abstractmethod
+    def improve(self, x: Array, residual: Array, size: float, reduction: float) -> int:
+        """x += A⁻¹ residual on the owned nodes. Returns the number of iterations.
+
+        `size` is the rms of the residual, which is to fall by the factor `reduction`.
+        """
+
+
+class BandedInverse(Inverse):
+    name = "banded"
+
+    def __init__(self, matrix: StepMatrix) -> None:
+        super().__init__(matrix)
+        self.banded = Banded(matrix.pattern)
+
+    def update(self) -> None:
+        self.banded.factorise(self.matrix.real, 0.5j * self.matrix.theta, self.matrix.symmetric)
+
+    def improve(self, x: Array, residual: Array, size: float, reduction: float) -> int:
+        x += self.banded.solve(residual)
+        return 1
+
+
+class FactorisedInverse(Inverse):
+    """Sparse LU on the real split, kept for as long as the matrix stays close to it."""
+
+    name = "factorised"
+
+    def __init__(self, matrix: StepMatrix) -> None:
+        super().__init__(matrix)
+        self._factors: dict[float, tuple[PETSc.KSP, Array]] = {}
+        self._right_side, self._solution = (
+            wrap(self.space, np.zeros(self.space.size, dtype=complex)) for _ in range(2)
+        )
+
+    def update(self) -> None:
+        theta, diagonal = self.matrix.theta, self.matrix.diagonal()
+        if theta in self._factors:
+            ksp, factorised = self._factors[theta]
+            if self.space.largest(np.abs(diagonal - factorised) / diagonal.real) < 0.05:
+                return
+            ksp.destroy()
+        ksp = PETSc.KSP().create(self.space.comm)
+        ksp.setOperators(self._real_split())
+        ksp.setType("preonly")
+        use_lu(ksp)
+        ksp.setOptionsPrefix("factor_")
+        ksp.setFromOptions()
+        self._factors[theta] = ksp, diagonal
+
+    def _real_split(self) -> PETSc.Mat:
+        space, matrix = self.space, self.matrix
+        rows, columns, values = self.pattern.rows(), self.pattern.columns, matrix.entries()
+        skew = 0 if matrix.rotation is None else -matrix.theta / 2 * matrix.rotation
+        values[rows == columns] /= 2  # the diagonal is in both triangles
+        touches_wall = np.isin(rows, space.fixed) | np.isin(columns, space.fixed)
+        upper, lower = (
+            np.where(touches_wall, 1.0 * (rows == columns), values + sign * skew)
+            for sign in (1, -1)
+        )
+        numbers = 2 * space.layout.index_map.local_to_global(np.arange(space.size, dtype=np.int32))
+        i, j = numbers[np.r_[rows, columns]], numbers[np.r_[columns, rows]]
+        values = np.r_[upper, lower]
+        split = PETSc.Mat().create(space.comm)
+        split.setSizes((self._solution.sizes,) * 2)
+        split.setType("aij")
+        split.setPreallocationCOO(
+            np.r_[i, i, i + 1, i + 1].astype(PETSc.IntType),
+            np.r_[j, j + 1, j, j + 1].astype(PETSc.IntType),
+        )
+        split.setValuesCOO(np.r_[values.real, -values.imag, values.imag, values.real])
+        return split
+
+    def improve(self, x: Array, residual: Array, size: float, reduction: float) -> int:
+        self._right_side.array_w[:] = residual.view(float)
+        self._factors[self.matrix.theta][0].solve(self._right_side, self._solution)
+        x += self._solution.array_r.view(complex)
+        return 1
+
+
+def use_lu(ksp: PETSc.KSP) -> None:
+    ksp.getPC().setType("lu")
+    for package in ("mumps", "superlu_dist"):
+        if PETSc.Sys.hasExternalPackage(package):
+            ksp.getPC().setFactorSolverType(package)
+            return
+
+
+def can_factorise(dim: int, nodes: int) -> bool:
+    """Whether sparse LU takes no more than a few GiB."""
+    return dim == 1 or nodes <= (1_100_000 if dim == 2 else 100_000)

@@ -1,0 +1,75 @@
+"""The KSP of a linear step, which answers for the accuracy of whatever method it is given."""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
+from gpe_dolfinx.errors import NumericalError
+from gpe_dolfinx.solvers.petsc_tools import configure, is_given, reason_name, wrap
+from gpe_dolfinx.solvers.refinement import round_off
+
+PREFIX = "step_"
+
+
+class LinearSolver:
+    def __init__(self, hamiltonian: Hamiltonian) -> None:
+        self._hamiltonian, self._space = hamiltonian, hamiltonian.space
+        self.right_side, self.solution = np.zeros((2, self._space.size), dtype=complex)
+        self.b, self._x = wrap(self._space, self.right_side), wrap(self._space, self.solution)
+        self.ksp = PETSc.KSP().create(self._space.comm)
+        self.user_sets_tolerance = is_given(PREFIX, "ksp_rtol", "ksp_atol")
+
+    def configure(self) -> None:
+        """Call once the operator and the method are set, so that the user has the last word."""
+        self.ksp.setTolerances(rtol=0)
+        configure(self.ksp, PREFIX)
+
+    def solve(self, theta: float, goal: float) -> int:
+        """Fill `solution`, with a residual below `goal`. Returns the KSP's iterations."""
+        ksp = self.ksp
+        if not self.user_sets_tolerance:
+            ksp.setTolerances(atol=goal)
+        self.b.stateIncrease()  # or PETSc would reuse the norm of the last right side
+        iterations = self._solve(self.b, self._x)
+        if ksp.getType() != "python":
+            iterations += self._verify(theta)
+        self._space.halo.update(self.solution)
+        return iterations
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> int:
+        self.ksp.solve(b, x)
+        if self.ksp.getConvergedReason() <= 0:
+            raise self._failure(reason_name(self.ksp))
+        return self.ksp.getIterationNumber()
+
+    def _verify(self, theta: float) -> int:
+        """A stock method may judge by an estimate, or not at all. Refine until it is true."""
+        hamiltonian, space = self._hamiltonian, self._space
+        rtol, atol, *_ = self.ksp.getTolerances()
+        stiffness = np.abs(hamiltonian.pattern.diagonal(hamiltonian.linear_part(0.0)))
+        terms = (hamiltonian.assembler.lumped_mass + abs(theta) * stiffness) * self.solution
+        goal = max(atol, rtol * self.b.norm(), round_off(space.dot(terms, terms)))
+        residual, correction, iterations = self.b.duplicate(), self.b.duplicate(), 0
+        for _ in range(8):
+            self.ksp.getOperators()[0].mult(self._x, residual)
+            residual.aypx(-1, self.b)
+            if (norm := residual.norm()) <= 2 * goal:
+                return iterations
+            if not math.isfinite(norm):
+                break
+            iterations += self._solve(residual, correction)
+            self._x.axpy(1, correction)
+        raise self._failure(f"its true residual stays at {norm:.1e}")
+
+    def _failure(self, reason: str) -> NumericalError:
+        if "NANORINF" in reason:
+            return NumericalError(
+                "The solution is no longer finite (NaN or infinite): it has blown up or "
+                "overflowed. Take more steps, or use a scheme that conserves the energy."
+            )
+        return NumericalError(
+            f"The linear solver did not converge ({reason}). Either the step is too long for it, "
+            "or the PETSc options limit it: take more steps, or check the options."
+        )

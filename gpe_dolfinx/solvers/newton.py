@@ -1,0 +1,112 @@
+"""SNES for the nonlinear schemes: set-up, the stopping rule, and the form's own derivative."""
+
+import math
+from collections.abc import Callable
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from gpe_dolfinx.discretisation.fields import Wave
+from gpe_dolfinx.discretisation.forms import Forms
+from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
+from gpe_dolfinx.errors import NumericalError
+from gpe_dolfinx.solvers.petsc_tools import configure, is_given, reason_name, wrap
+from gpe_dolfinx.solvers.refinement import round_off
+
+Reason = PETSc.SNES.ConvergedReason
+PREFIX = "newton_"
+
+
+class Jacobian:
+    """The derivative of a residual form with respect to `unknown`, assembled by DOLFINx."""
+
+    def __init__(self, forms: Forms, residual: ufl.Form, unknown: Wave) -> None:
+        space = forms.space
+        (self._form,) = forms.compile([ufl.derivative(residual, unknown.function)])
+        self._walls = dolfinx.fem.dirichletbc(
+            np.zeros(2), space.fixed.astype(np.int32), space.pairs
+        )
+        self.matrix = dolfinx.fem.petsc.create_matrix(self._form)
+
+    def assemble(self, *_: object) -> None:
+        self.matrix.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(self.matrix, self._form, bcs=[self._walls])
+        self.matrix.assemble()
+
+
+class Newton:
+    """A SNES whose unknown is a wave. `residual` fills an array from that wave's values."""
+
+    def __init__(
+        self,
+        hamiltonian: Hamiltonian,
+        unknown: Wave,
+        residual: Callable[[np.ndarray], None],
+        is_approximate: bool = False,
+    ) -> None:
+        """With an approximate Jacobian, it gives up as soon as it contracts slowly."""
+        self._space, self._unknown, self._residual = hamiltonian.space, unknown, residual
+        self._is_approximate = is_approximate
+        self._mass = hamiltonian.assembler.lumped_mass
+        self._stiffness = np.abs(hamiltonian.pattern.diagonal(hamiltonian.linear_part(0.0)))
+        self._x, self._values = wrap(self._space, unknown.values), np.zeros_like(unknown.values)
+        self.residual_vector = wrap(self._space, self._values)
+        self.snes = PETSc.SNES().create(self._space.comm)
+        self.snes.setFunction(self._evaluate, self.residual_vector)
+        self.snes.getLineSearch().setType("basic" if is_approximate else "bt")
+        self.snes.setTolerances(stol=1e-13, max_it=50)
+
+    def configure(self) -> None:
+        """Call once the Jacobian and the KSP are set, so that the user has the last word."""
+        if not is_given(PREFIX, "snes_rtol", "snes_atol", "snes_stol"):
+            self.snes.setConvergenceTest(self._test)
+        configure(self.snes, PREFIX)
+
+    def _evaluate(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        space, values = self._space, self._unknown.values
+        kept = None
+        if x != self._x:  # a line search's trial point
+            kept, values[: space.owned] = values.copy(), x.array_r.view(complex)
+        space.halo.update(values)
+        with f as out, np.errstate(all="ignore"):
+            self._residual(self._values)
+            if f != self.residual_vector:
+                out[:] = self._values[: space.owned].view(float)
+        if kept is not None:
+            values[:] = kept
+
+    def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        size, update, residual = norms
+        if residual <= self._goal:
+            return Reason.CONVERGED_FNORM_ABS
+        previous, self._update = self._update, update if iteration else math.inf
+        if iteration < 2:
+            return Reason.ITERATING
+        # On a fine mesh rounding hides the residual, but the updates still show the error.
+        rate = update / previous if previous else 0.0
+        is_slow = rate > 0.7
+        if (is_slow or rate * update <= self._tolerance * size) and self._is_round_off(residual):
+            return Reason.CONVERGED_SNORM_RELATIVE
+        if is_slow and self._is_approximate and iteration > 2:
+            return Reason.DIVERGED_DTOL
+        return Reason.ITERATING
+
+    def _is_round_off(self, residual: float) -> bool:
+        terms = (self._mass + abs(self._theta) * self._stiffness) * self._unknown.values
+        return residual <= round_off(self._space.dot(terms, terms))
+
+    def solve(self, theta: float, goal: float, tolerance: float) -> bool:
+        """Iterate from the unknown's present values. True if that converged."""
+        self._theta, self._goal, self._tolerance, self._update = theta, goal, tolerance, math.inf
+        self.snes.solve(None, self._x)
+        self._space.halo.update(self._unknown.values)
+        return self.snes.getConvergedReason() > 0
+
+    def failure(self) -> NumericalError:
+        return NumericalError(
+            f"Newton's method did not converge ({reason_name(self.snes)} after "
+            f"{self.snes.getIterationNumber()} iterations). The step is probably too long for "
+            "this nonlinearity: take more steps, or use the linear scheme re."
+        )

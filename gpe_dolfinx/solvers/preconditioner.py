@@ -1,0 +1,68 @@
+"""The PETSc preconditioner that picks the best way to invert the step matrix."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from petsc4py import PETSc
+
+from gpe_dolfinx.messages import log
+from gpe_dolfinx.solvers.chebyshev import ChebyshevInverse
+from gpe_dolfinx.solvers.inverses import BandedInverse, FactorisedInverse, Inverse, can_factorise
+from gpe_dolfinx.solvers.krylov import KrylovInverse
+from gpe_dolfinx.solvers.step_matrix import StepMatrix
+
+
+def _candidates(matrix: StepMatrix) -> Iterator[Inverse]:
+    """From the fastest to the most robust."""
+    space = matrix.space
+    if space.dim == 1 and (direct := BandedInverse(matrix)).banded.applies:
+        yield direct
+    if ChebyshevInverse.applies(matrix):
+        yield ChebyshevInverse(matrix)
+    if space.dim > 1:
+        yield KrylovInverse(matrix)
+    if can_factorise(space.dim, space.nodes):
+        yield FactorisedInverse(matrix)
+
+
+class Preconditioner:
+    """The context of a Python PC. It moves on to the next method when one struggles."""
+
+    def __init__(self, matrix: StepMatrix) -> None:
+        self._space = matrix.space
+        self._candidates = _candidates(matrix)
+        self.inverse = next(self._candidates)
+        self.is_stale = True
+        self.reduction = 1e-3  # of the residual, by one `apply`
+        self.iterations = 0
+
+    def escalate(self) -> bool:
+        """Take the next method. False if there is none."""
+        if (inverse := next(self._candidates, None)) is None:
+            return False
+        log.info(f"Linear solver: going from {self.inverse.name} to {inverse.name}.")
+        self.inverse, self.is_stale = inverse, True
+        return True
+
+    def improve(self, x: np.ndarray, residual: np.ndarray, norm: float, reduction: float) -> None:
+        """x += A⁻¹ residual on the owned nodes, where `norm` is that of the residual."""
+        while self.is_stale:
+            self.inverse.update()
+            self.is_stale = False
+            if self.inverse.struggles:
+                self.escalate()
+        size = norm / math.sqrt(self._space.nodes)
+        self.iterations += self.inverse.improve(
+            x, residual, size, max(reduction, self.inverse.reach)
+        )
+        if self.inverse.struggles:
+            self.escalate()
+
+    def apply(self, _: PETSc.PC, residual: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.zeroEntries()
+        if 0 < (norm := residual.norm()) < math.inf:
+            with x as values:
+                self.improve(
+                    values.view(complex), residual.array_r.view(complex), norm, self.reduction
+                )

@@ -1,0 +1,70 @@
+"""Iterative refinement in double precision, as a PETSc KSP."""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from gpe_dolfinx.solvers.petsc_tools import read
+from gpe_dolfinx.solvers.preconditioner import Preconditioner
+from gpe_dolfinx.solvers.step_matrix import StepMatrix
+
+Reason = PETSc.KSP.ConvergedReason
+
+
+def round_off(space_dot: float) -> float:
+    """The residual that rounding alone leaves, given the square sum of the diagonal terms."""
+    return 8 * np.finfo(float).eps * math.sqrt(space_dot)
+
+
+class Refinement:
+    """The context of a Python KSP. Each residual that it reports is the true one."""
+
+    def __init__(self, matrix: StepMatrix, preconditioner: Preconditioner) -> None:
+        self._matrix, self._preconditioner = matrix, preconditioner
+        self._residual = np.zeros(matrix.space.size, dtype=complex)
+        self.accepts_round_off = True
+
+    def residual(self, b: PETSc.Vec, x: PETSc.Vec) -> tuple[np.ndarray, float]:
+        """b − A x on the owned nodes, and its norm."""
+        space, residual = self._matrix.space, self._residual
+        residual[: space.owned], residual[space.owned :] = b.array_r.view(complex), 0
+        self._matrix.add_product(residual, -1.0, read(space, x))
+        self._matrix.pattern.finish(residual)
+        return residual[: space.owned], math.sqrt(space.dot(residual, residual))
+
+    def is_round_off(self, norm: float, x: PETSc.Vec) -> bool:
+        space = self._matrix.space
+        terms = self._matrix.diagonal() * read(space, x)
+        return self.accepts_round_off and norm <= round_off(space.dot(terms, terms))
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        preconditioner = self._preconditioner
+        rtol, atol, _, most = ksp.getTolerances()
+        residual, norm = b.array_r.view(complex), b.norm()
+        first, previous, goal = norm, math.inf, max(atol, rtol * norm, 1e-300)
+        for iteration in range(most + 1):
+            ksp.setIterationNumber(iteration)
+            ksp.setResidualNorm(norm)
+            ksp.monitor(iteration, norm)
+            if norm <= goal or (norm < 1e-7 * first and self.is_round_off(norm, x)):
+                return ksp.setConvergedReason(Reason.CONVERGED_ATOL)
+            if not math.isfinite(first):
+                return ksp.setConvergedReason(Reason.DIVERGED_NANORINF)
+            if not norm < 0.5 * previous:
+                if norm < 1e-10 * first or not preconditioner.escalate():
+                    return ksp.setConvergedReason(Reason.DIVERGED_BREAKDOWN)
+                x.zeroEntries()
+                residual, norm = b.array_r.view(complex), first
+            if iteration < most:
+                with x as values:
+                    reduction = self._next_reduction(goal / norm)
+                    preconditioner.improve(values.view(complex), residual, norm, reduction)
+                previous, (residual, norm) = norm, self.residual(b, x)
+        return ksp.setConvergedReason(Reason.DIVERGED_MAX_IT)
+
+    def _next_reduction(self, remaining: float) -> float:
+        """Share what remains equally among the fewest passes, and aim a little beyond."""
+        reach = self._preconditioner.inverse.reach
+        passes = math.ceil(math.log(remaining) / math.log(reach)) if reach else 1
+        return min(0.1, (0.7 * remaining) ** (1 / passes))

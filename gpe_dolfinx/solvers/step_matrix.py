@@ -1,0 +1,59 @@
+"""A = M + i θ/2 H(g), the matrix behind every scheme."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from gpe_dolfinx.discretisation.fields import Field
+from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
+from gpe_dolfinx.solvers.petsc_tools import read, write
+
+Array = np.ndarray
+
+
+class StepMatrix:
+    """A = real + θ/2 (i symmetric − rotation). It is also the context of a PETSc shell matrix."""
+
+    def __init__(self, hamiltonian: Hamiltonian) -> None:
+        self.hamiltonian = hamiltonian
+        self.space, self.pattern = hamiltonian.space, hamiltonian.pattern
+        self.mass = self.real = hamiltonian.assembler.mass
+        self.symmetric = self.pattern.zeros()
+        self.rotation = hamiltonian.rotation
+        self.theta = 0.0
+
+    def assemble(self, coupling: Field, theta: float, time: float) -> None:
+        hamiltonian = self.hamiltonian
+        if hamiltonian.absorption is not None and theta != self.theta:
+            self.real = self.mass + theta / 2 * hamiltonian.absorption
+        self.theta = theta
+        np.copyto(self.symmetric, hamiltonian.linear_part(time))
+        hamiltonian.assembler.add_weighted_mass(self.symmetric, coupling.values)
+
+    def add_product(self, y: Array, factor: float, x: Array) -> None:
+        """This rank's share of y += factor A x."""
+        self.pattern.add(y, x, factor, self.real, factor * 0.5j * self.theta, self.symmetric)
+        if self.rotation is not None:
+            self.pattern.add_skew(y, x, -factor * self.theta / 2, self.rotation)
+
+    def add_flow(self, y: Array, factor: float, x: Array) -> None:
+        """This rank's share of y += factor iθ H x."""
+        factor *= self.theta
+        if (absorption := self.hamiltonian.absorption) is None:
+            self.pattern.add(y, x, factor * 1j, self.symmetric)
+        else:
+            self.pattern.add(y, x, factor, absorption, factor * 1j, self.symmetric)
+        if self.rotation is not None:
+            self.pattern.add_skew(y, x, -factor, self.rotation)
+
+    def entries(self) -> Array:
+        """The symmetric part of A, as complex values."""
+        return self.real + 0.5j * self.theta * self.symmetric
+
+    def diagonal(self) -> Array:
+        imag = self.theta / 2 * self.pattern.diagonal(self.symmetric)
+        return self.pattern.diagonal(self.real) + 1j * imag
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        product = np.zeros(self.space.size, dtype=complex)
+        self.add_product(product, 1.0, read(self.space, x))
+        write(self.space, y, self.pattern.finish(product))

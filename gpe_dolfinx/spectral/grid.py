@@ -1,0 +1,128 @@
+"""Trigonometric series on a box: Fourier, sine or cosine along each axis, as its boundary asks."""
+
+import os
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import scipy.fft
+
+from gpe_dolfinx.model.domains import Box
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class _Axis:
+    index: int  # in an array, where x comes last
+    low: float
+    length: float
+    cells: int
+    kind: str
+
+    @property
+    def nodes(self) -> Array:
+        count = self.cells + (self.kind != "periodic")
+        return self.low + self.length * np.arange(count) / self.cells
+
+    @property
+    def weights(self) -> Array:
+        weights = np.full(len(self.nodes), self.length / self.cells)
+        weights[[0, -1]] /= 1 if self.kind == "periodic" else 2
+        return weights
+
+    @property
+    def unknowns(self) -> slice:
+        return slice(1, -1) if self.kind == "dirichlet" else slice(None)
+
+    @property
+    def wavenumbers(self) -> Array:
+        if self.kind == "periodic":
+            return self.extended_wavenumbers
+        return np.pi / self.length * np.arange(self.cells + 1)[self.unknowns]
+
+    @property
+    def extended_wavenumbers(self) -> Array:
+        count = self.cells * (1 if self.kind == "periodic" else 2)
+        return 2 * np.pi * scipy.fft.fftfreq(count, self.length / self.cells)
+
+    def along(self, values: Array) -> Array:
+        """Shape a 1D array to broadcast along this axis."""
+        return values.reshape((-1,) + (1,) * (-1 - self.index))
+
+    def extended_spectrum(self, u: Array) -> Array:
+        """The Fourier coefficients of the periodic extension: odd or even about a wall."""
+        if self.kind != "periodic":
+            mirrored = u.take(np.arange(self.cells - 1, 0, -1), self.index)
+            u = np.concatenate([u, -mirrored if self.kind == "dirichlet" else mirrored], self.index)
+        return scipy.fft.fft(u, axis=self.index, norm="forward")
+
+
+class Grid:
+    """Arrays hold a value for each node of the box, walls included."""
+
+    def __init__(self, box: Box, ranks: int) -> None:
+        self.axes = [
+            _Axis(-1 - axis, low, high - low, box.cells[axis], box.boundary[axis])
+            for axis, (low, high) in enumerate(box.bounds)
+        ]
+        self.shape = tuple(len(axis.nodes) for axis in reversed(self.axes))
+        self.unknowns = tuple(axis.unknowns for axis in reversed(self.axes))
+        self.x = [axis.along(axis.nodes) for axis in self.axes]
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self.threads = cores or 1 if ranks == 1 and np.prod(self.shape) > 2**16 else 1
+
+    def points(self) -> Array:
+        return np.array([np.broadcast_to(x, self.shape).ravel() for x in self.x])
+
+    def wavenumbers_squared(self) -> Array:
+        return reduce(np.add, (axis.along(axis.wavenumbers**2) for axis in self.axes))
+
+    def transform(self, values: Array, inverse: bool = False) -> Array:
+        """Between the values of the unknowns and their coefficients. May overwrite `values`."""
+        for kind, pair in (
+            ("periodic", (scipy.fft.fftn, scipy.fft.ifftn)),
+            ("dirichlet", (scipy.fft.dstn, scipy.fft.idstn)),
+            ("neumann", (scipy.fft.dctn, scipy.fft.idctn)),
+        ):
+            if axes := [axis.index for axis in self.axes if axis.kind == kind]:
+                variant = () if kind == "periodic" else (1,)
+                values = pair[inverse](
+                    values, *variant, axes=axes, overwrite_x=True, workers=self.threads
+                )
+        return values
+
+    def integrate(self, values: Array) -> float:
+        for axis in self.axes:
+            values = values @ axis.weights
+        return float(values)
+
+    def gradient(self, u: Array) -> list[Array]:
+        slopes = []
+        for axis in self.axes:
+            spectrum = axis.extended_spectrum(u) * axis.along(1j * axis.extended_wavenumbers)
+            slope = scipy.fft.ifft(spectrum, axis=axis.index, norm="forward")
+            slopes.append(slope.take(np.arange(len(axis.nodes)), axis.index))
+        return slopes
+
+    def evaluate(self, u: Array, x: Array) -> Array:
+        """The series at points (dim, n); NaN outside the box."""
+        spectrum = reduce(lambda values, axis: axis.extended_spectrum(values), self.axes, u)
+        matters = np.nonzero(np.abs(spectrum) >= 1e-15 * np.abs(spectrum).max())
+        modes = [np.unique(indices) for indices in matters]
+        spectrum = spectrum[np.ix_(*modes)]
+        result = np.empty(x.shape[1], dtype=complex)
+        batch = max(1, 2**21 // max(spectrum.size // spectrum.shape[-1], *spectrum.shape))
+        for start in range(0, len(result), batch):
+            partial = spectrum
+            for axis, along in zip(self.axes, x[:, start : start + batch], strict=True):
+                k, offset = axis.extended_wavenumbers, along - axis.low
+                waves = np.exp(1j * np.outer(k[modes[axis.index]], offset))
+                # The highest mode stands for both signs of its wavenumber.
+                highest = 2 * modes[axis.index] == len(k)
+                waves[highest] = waves[highest].real
+                if axis.kind != "periodic":
+                    waves[:, np.abs(offset / axis.length - 0.5) > 0.5 + 1e-12] = np.nan
+                partial = partial @ waves if axis.index == -1 else (partial * waves).sum(axis=-2)
+            result[start : start + batch] = partial
+        return result

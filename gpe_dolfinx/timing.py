@@ -1,0 +1,24 @@
+"""Where a run's time goes."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from time import perf_counter
+
+
+class Stopwatch:
+    """Adds up seconds by activity. Time in a nested activity counts for that one alone."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
+        self._counted = 0.0
+
+    @contextmanager
+    def __call__(self, activity: str) -> Iterator[None]:
+        start, counted = perf_counter(), self._counted
+        try:
+            yield
+        finally:
+            own = perf_counter() - start - (self._counted - counted)
+            self.seconds[activity] += own
+            self._counted += own
