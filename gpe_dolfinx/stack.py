@@ -45,6 +45,9 @@ def require() -> None:
     """Load MPI, HDF5, PETSc and DOLFINx in the order that works, or raise `InputError`."""
     _require_version("mpi4py")
     _require_matching_launcher(_start_mpi())
+    if int(os.environ.get("MPI_LOCALNRANKS", 0)) > (os.cpu_count() or 1):
+        # With more ranks than cores, MPICH's busy waiting is a hundred times slower than sleep.
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     if importlib.util.find_spec("dolfinx_solver"):
         _load("dolfinx_solver")  # The binary wheel's own check for a second PETSc.
     _load_h5py()

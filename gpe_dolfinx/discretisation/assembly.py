@@ -7,7 +7,7 @@ import numpy as np
 
 from gpe_dolfinx.discretisation.cell_kernels import density_kernel, weighted_mass_kernel
 from gpe_dolfinx.discretisation.element import barycentric
-from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.discretisation.space import Sampler, Space
 from gpe_dolfinx.discretisation.sparse import Pattern
 from gpe_dolfinx.parallel import collectively
 
@@ -18,27 +18,27 @@ class Assembler:
     def __init__(self, space: Space) -> None:
         self.space, self.element = space, space.element
         self.pattern = Pattern(space)
+        self._basis = self.element.basis.T.copy()
 
-    def add_weighted_mass(self, matrix: Array, weight: Array, first: int = 0) -> None:
-        """Add ∫ weight φ_a φ_b, for a weight (cell, point) on the cells from `first` on."""
-        table = self.element.mass_table
-        weighted_mass_kernel(*table.shape)(
-            matrix, weight, first, self.pattern.slots[first:], self.space.volumes, table.ravel()
-        )
+    def add_weighted_mass(self, matrix: Array, weight: Sampler) -> None:
+        """Add ∫ weight φ_a φ_b."""
+        space, table = self.space, self.element.mass_table
+        add = weighted_mass_kernel(*table.shape)
+        for cells in space.chunks():
+            values = np.require(weight(cells).reshape(-1, len(table)), float, "CW")
+            add(matrix, values, cells.start, self.pattern.slots[cells], space.volumes, table)
 
-    def weighted_mass(self, sampler: Callable[[slice], Array]) -> Array:
-        """The same matrix, for a weight that `sampler` gives a run of cells at a time."""
-        matrix, points = self.pattern.zeros(), len(self.element.weights)
+    def weighted_mass(self, weight: Sampler) -> Array:
+        """A new such matrix. The weight may raise `InputError` on any rank."""
+        matrix = self.pattern.zeros()
         with collectively(self.space.comm):
-            for cells in self.space.chunks():
-                weight = np.require(sampler(cells).reshape(-1, points), float, "CW")
-                self.add_weighted_mass(matrix, weight, cells.start)
+            self.add_weighted_mass(matrix, weight)
         return matrix
 
-    def add_density(self, out: Array, scale: float, u: Array, keep: float, first: int = 0) -> None:
-        """out = scale |u|² + keep out, at the quadrature points of the cells from `first` on."""
-        basis, cells = self.element.basis, self.pattern.cells[first:]
-        density_kernel(*basis.shape[::-1])(out, float(scale), u, float(keep), cells, basis.ravel())
+    def add_density(self, out: Array, scale: float, u: Array, keep: float, cells: slice) -> None:
+        """out = scale |u|² + keep out, at the quadrature points of these cells."""
+        add = density_kernel(*self._basis.shape)
+        add(out, float(scale), u, float(keep), self.pattern.cells[cells], self._basis)
 
     def _scatter(self, local_matrices: Callable[[slice], Array]) -> Array:
         """Sum cell matrices (cell, pair) that are given per unit volume."""

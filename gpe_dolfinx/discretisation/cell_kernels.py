@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpe_dolfinx.compiled import kernel, stack_doubles
+from gpe_dolfinx.lanes import load_row, multiply_add, store_row, zeros
 
 Array = np.ndarray
 
@@ -18,19 +19,17 @@ def density_kernel(nodes: int, points: int) -> Any:
     def add_density(
         out: Array, scale: float, u: Array, keep: float, cells: Array, basis: Array
     ) -> None:
-        """out = scale |u|² + keep out, at the quadrature points."""
-        real, imag = stack_doubles(nodes), stack_doubles(nodes)
+        """out = scale |u|² + keep out, at the quadrature points. `basis` is (node, point)."""
+        nothing = zeros(points)
         for cell in range(len(out)):
+            real = imag = nothing
             for a in range(nodes):
-                value = u[cells[cell, a]]
-                real[a], imag[a] = value.real, value.imag
-            for q in range(points):
-                re = im = 0.0
-                for a in range(nodes):
-                    re += basis[q * nodes + a] * real[a]
-                    im += basis[q * nodes + a] * imag[a]
-                kept = keep * out[cell, q] if keep else 0.0
-                out[cell, q] = scale * (re * re + im * im) + kept
+                value, shape = u[cells[cell, a]], load_row(basis, a, points)
+                real = multiply_add(value.real, shape, real)
+                imag = multiply_add(value.imag, shape, imag)
+            density = multiply_add(real, real, multiply_add(imag, imag, nothing))
+            kept = multiply_add(keep, load_row(out, cell, points), nothing) if keep else nothing
+            store_row(out, cell, multiply_add(scale, density, kept))
 
     return kernel(add_density)
 
@@ -41,15 +40,13 @@ def weighted_mass_kernel(points: int, pairs: int) -> Any:
         matrix: Array, weight: Array, first: int, slots: Array, volumes: Array, table: Array
     ) -> None:
         """Add ∫ weight φ_a φ_b over the cells from `first` on, with the weight at the points."""
-        local = stack_doubles(pairs)
+        local = np.empty(pairs)
         shape = first % max(1, len(volumes))
         for cell in range(len(weight)):
-            for p in range(pairs):
-                local[p] = 0.0
+            sums = zeros(pairs)
             for q in range(points):
-                value = weight[cell, q]
-                for p in range(pairs):
-                    local[p] += value * table[q * pairs + p]
+                sums = multiply_add(weight[cell, q], load_row(table, q, pairs), sums)
+            store_row(local, 0, sums)
             volume = volumes[shape]
             for p in range(pairs):
                 matrix[slots[cell, p]] += volume * local[p]

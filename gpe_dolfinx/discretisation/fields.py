@@ -1,12 +1,11 @@
 """Arrays that are also DOLFINx functions: the two views share their memory."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import dolfinx
 import numpy as np
 
-from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.discretisation.space import Sampler, Space
 from gpe_dolfinx.parallel import collectively
 
 
@@ -35,8 +34,7 @@ class Field:
     def function(self) -> dolfinx.fem.Function:
         return dolfinx.fem.Function(self.space.samples, self._vector)
 
-    def fill(self, sampler: Callable[[slice], np.ndarray]) -> None:
-        """Take the values from `sampler`, a run of cells at a time."""
-        with collectively(self.space.comm), np.errstate(all="ignore"):
+    def fill(self, sampler: Sampler) -> None:
+        with collectively(self.space.comm):
             for cells in self.space.chunks():
                 self.values[cells] = sampler(cells).reshape(-1, self.values.shape[1])

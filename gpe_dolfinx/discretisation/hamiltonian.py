@@ -1,11 +1,9 @@
 """The terms of one equation on one space, as matrices."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from gpe_dolfinx.discretisation.assembly import Assembler
-from gpe_dolfinx.discretisation.fields import Field
+from gpe_dolfinx.discretisation.space import Sampler
 from gpe_dolfinx.model.equation import Equation, absorption_at, interaction, is_driven, potential_at
 
 Array = np.ndarray
@@ -33,7 +31,7 @@ class Hamiltonian:
         if equation.absorption is not None:
             self.absorption = assembler.weighted_mass(self.absorption_sampler)
 
-    def potential_sampler(self, time: float) -> Callable[[slice], Array]:
+    def potential_sampler(self, time: float) -> Sampler:
         return lambda cells: potential_at(self.equation, self.space.points(cells), time)
 
     def absorption_sampler(self, cells: slice) -> Array:
@@ -50,14 +48,17 @@ class Hamiltonian:
         """κK + V. Not to be written to."""
         return self._static + self.potential(time) if self.is_driven else self._static
 
-    def sample_coupling(self, out: Field, scale: float, u: Array, keep: float = 0) -> None:
-        """out = scale γ(|u|²) + keep out."""
+    def add_coupling(self, out: Array, scale: float, u: Array, keep: float, cells: slice) -> None:
+        """out = scale γ(|u|²) + keep out, at the quadrature points of these cells."""
         if self.interaction.extra is None:
-            self.assembler.add_density(out.values, scale * self.equation.beta, u, keep)
+            self.assembler.add_density(out, scale * self.equation.beta, u, keep, cells)
             return
-
-        def sampler(cells: slice) -> Array:
+        with np.errstate(all="ignore"):
             coupling = scale * self.interaction.coupling(abs2(self.space.at_points(u, cells)))
-            return coupling + keep * out.values[cells] if keep else coupling
+        out[:] = coupling + keep * out if keep else coupling
 
-        out.fill(sampler)
+    def coupling(self, u: Array, cells: slice) -> Array:
+        """γ(|u|²) at the quadrature points of these cells."""
+        out = np.empty((cells.stop - cells.start, len(self.space.element.weights)))
+        self.add_coupling(out, 1, u, 0, cells)
+        return out

@@ -21,6 +21,9 @@ from gpe_dolfinx.parallel import collectively, total
 # Values handled at once, so that NumPy's temporaries stay in the cache.
 CHUNK = 2**16
 
+# Gives a function's values at the quadrature points of a run of cells.
+type Sampler = Callable[[slice], np.ndarray]
+
 
 def _layout(domain: Any, degree: int, comm: MPI.Comm) -> Layout:
     if isinstance(domain, Box):
@@ -81,8 +84,7 @@ class Space:
         """A finite element function at the quadrature points: shape (cell, point)."""
         return values.take(self.cell_nodes[cells]) @ self.element.basis.T
 
-    def integrate(self, integrand: Callable[[slice], np.ndarray]) -> float:
-        """The integral of what `integrand` gives at the quadrature points of each run of cells."""
+    def integrate(self, integrand: Sampler) -> float:
         weights, result = self.element.weights, 0.0
         with collectively(self.comm):
             for cells in self.chunks():

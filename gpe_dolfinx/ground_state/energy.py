@@ -6,6 +6,7 @@ States are real arrays without rotation, and complex ones with it.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class Energy:
         factor = math.sqrt(self.mass / space.dot(direction, mass_u))
         u = factor * direction
         mass_u *= factor
-        coupling = self.weighted_by(u, lambda values: interaction.coupling(abs2(values)))
+        coupling = self.assembler.weighted_mass(partial(self.hamiltonian.coupling, u))
         gradient, coupled = self.apply(Operator(self.linear), u), self.pattern.times(coupling, u)
         quadratic, mean_coupling = space.dot(u, gradient), space.dot(u, coupled)
         self_energy = mean_coupling / 2

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
@@ -25,7 +25,6 @@ class Scheme(Dynamics):
         self.stepper, self.u, self.tau = stepper, u, tau
         self.hamiltonian, self.space = stepper.hamiltonian, u.space
         self.new = Wave(self.space)
-        self.coupling = Field(self.space)
 
     @abstractmethod
     def form(self) -> ufl.Form:
@@ -85,8 +84,8 @@ class Scheme(Dynamics):
     def frozen_step(self, density_of: Array, theta: float, time: float) -> Array:
         """A step of length θ from u with a fixed density, into `new`: a means to start a scheme."""
         self.frozen.values[:] = density_of
-        self.hamiltonian.sample_coupling(self.coupling, 1, self.frozen.values)
-        self.stepper.linear(self._frozen_form, self.new, self.u, self.coupling, theta, time)
+        coupling = partial(self.hamiltonian.coupling, self.frozen.values)
+        self.stepper.linear(self._frozen_form, self.new, self.u, coupling, theta, time)
         return self.new.values
 
 

@@ -1,14 +1,15 @@
 """`cn`: the Crank–Nicolson scheme. Conserves mass and energy, for any nonlinearity."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
 
 from gpe_dolfinx.discretisation import hamiltonian
-from gpe_dolfinx.discretisation.fields import Field, Wave
+from gpe_dolfinx.discretisation.fields import Wave
 from gpe_dolfinx.discretisation.forms import abs2
 from gpe_dolfinx.discretisation.integrals import Integrals
+from gpe_dolfinx.discretisation.space import Sampler
 from gpe_dolfinx.schemes.base import Scheme
 
 
@@ -28,26 +29,23 @@ class CrankNicolson(Scheme):
         coupling = forms.interaction.secant(abs2(new), abs2(old), forms.constant(self._peak), ufl)
         return forms.midpoint_step(new, old, coupling)
 
-    def _sample(self) -> Field:
-        interaction, new, old = self.hamiltonian.interaction, self.new.values, self.old.values
-        if interaction.extra is None:
-            self.hamiltonian.sample_coupling(self.coupling, 0.5, new)
-            self.hamiltonian.sample_coupling(self.coupling, 0.5, old, keep=1)
-            return self.coupling
-        peak = self._peak
+    def _coupling(self, _: np.ndarray) -> Sampler:
+        terms, new, old = self.hamiltonian, self.new.values, self.old.values
 
-        def secant(cells: slice) -> np.ndarray:
-            densities = (hamiltonian.abs2(self.space.at_points(u, cells)) for u in (new, old))
-            return interaction.secant(next(densities), next(densities), peak)
+        def mean(cells: slice) -> np.ndarray:
+            coupling = terms.coupling(old, cells)
+            terms.add_coupling(coupling, 0.5, new, 0.5, cells)
+            return coupling
 
-        self.coupling.fill(secant)
-        return self.coupling
+        def secant(peak: float, cells: slice) -> np.ndarray:
+            after, before = (hamiltonian.abs2(self.space.at_points(u, cells)) for u in (new, old))
+            return terms.interaction.secant(after, before, peak)
+
+        return mean if terms.interaction.extra is None else partial(secant, self._peak)
 
     def solve_from_old(self, start: float, theta: float) -> None:
-        self.new.values[:] = self.old.values
-        self.stepper.nonlinear(
-            self.form, self.new, self.old, self._sample, theta, start + theta / 2
-        )
+        time = start + theta / 2
+        self.stepper.nonlinear(self.form, self.new, self.old, self._coupling, theta, time)
 
     def solve(self, step: int) -> None:
         self.solve_from_old(step * self.tau, self.tau)

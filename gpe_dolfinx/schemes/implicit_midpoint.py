@@ -1,9 +1,12 @@
 """`im`: the implicit midpoint rule. Symplectic; conserves the mass."""
 
+from functools import partial
+
+import numpy as np
 import ufl
 
-from gpe_dolfinx.discretisation.fields import Field
 from gpe_dolfinx.discretisation.forms import abs2
+from gpe_dolfinx.discretisation.space import Sampler
 from gpe_dolfinx.schemes.base import Scheme
 
 
@@ -12,11 +15,9 @@ class ImplicitMidpoint(Scheme):
         new, old = self.new.function, self.u.function
         return self.forms.midpoint_step(new, old, self.forms.gamma(abs2((new + old) / 2)))
 
-    def _sample(self) -> Field:
-        self.hamiltonian.sample_coupling(self.coupling, 1, (self.new.values + self.u.values) / 2)
-        return self.coupling
+    def _coupling(self, middle: np.ndarray) -> Sampler:
+        return partial(self.hamiltonian.coupling, middle)
 
     def solve(self, step: int) -> None:
-        self.new.values[:] = self.u.values
         time = (step + 0.5) * self.tau
-        self.stepper.nonlinear(self.form, self.new, self.u, self._sample, self.tau, time)
+        self.stepper.nonlinear(self.form, self.new, self.u, self._coupling, self.tau, time)

@@ -1,5 +1,7 @@
 """`lcn`: Crank–Nicolson with an extrapolated density. Linear; conserves the mass."""
 
+from functools import partial
+
 import ufl
 
 from gpe_dolfinx.discretisation.forms import abs2
@@ -17,7 +19,9 @@ class LinearisedCrankNicolson(TwoLevelScheme):
         self.previous.values[:] = 2 * self.u.values - self.frozen_step(self.u.values, self.tau, 0.0)
 
     def solve(self, step: int) -> None:
-        extrapolated = (3 * self.u.values - self.previous.values) / 2
-        self.hamiltonian.sample_coupling(self.coupling, 1, extrapolated)
-        time = (step + 0.5) * self.tau
-        self.stepper.linear(self.form, self.new, self.u, self.coupling, self.tau, time)
+        coupling = partial(
+            self.hamiltonian.coupling, 1.5 * self.u.values - self.previous.values / 2
+        )
+        self.stepper.linear(
+            self.form, self.new, self.u, coupling, self.tau, (step + 0.5) * self.tau
+        )

@@ -1,5 +1,7 @@
 """`two-step`: a midpoint step of 2τ with the density in its middle. Linear; conserves the mass."""
 
+from functools import partial
+
 import ufl
 
 from gpe_dolfinx.discretisation.forms import abs2
@@ -17,5 +19,5 @@ class TwoStep(TwoLevelScheme):
             halfway = self.frozen_step(u, tau / 2, tau / 4)
             self.frozen_step(halfway, tau, tau / 2)
             return
-        self.hamiltonian.sample_coupling(self.coupling, 1, u)
-        self.stepper.linear(self.form, self.new, self.previous, self.coupling, 2 * tau, step * tau)
+        coupling = partial(self.hamiltonian.coupling, u)
+        self.stepper.linear(self.form, self.new, self.previous, coupling, 2 * tau, step * tau)

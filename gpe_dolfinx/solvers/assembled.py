@@ -6,12 +6,13 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from gpe_dolfinx.discretisation.fields import Field, Wave
+from gpe_dolfinx.discretisation.fields import Wave
 from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
+from gpe_dolfinx.discretisation.space import Sampler
 from gpe_dolfinx.solvers.inverses import use_lu
 from gpe_dolfinx.solvers.linear import LinearSolver
 from gpe_dolfinx.solvers.newton import Jacobian, Newton
-from gpe_dolfinx.solvers.stepper import FormMaker, Stepper
+from gpe_dolfinx.solvers.stepper import Coupler, FormMaker, Stepper
 from gpe_dolfinx.timing import Stopwatch
 
 type Residual = Callable[[np.ndarray], None]
@@ -46,7 +47,7 @@ class AssembledStepper(Stepper):
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
 
     def linear(
-        self, form: FormMaker, new: Wave, old: Wave, coupling: Field, theta: float, time: float
+        self, form: FormMaker, new: Wave, old: Wave, coupling: Sampler, theta: float, time: float
     ) -> None:
         if form not in self._linear:
             residual, jacobian = self._compile(form, new)
@@ -65,13 +66,7 @@ class AssembledStepper(Stepper):
         new.values -= solver.solution
 
     def nonlinear(
-        self,
-        form: FormMaker,
-        new: Wave,
-        old: Wave,
-        coupling: Callable[[], Field],
-        theta: float,
-        time: float,
+        self, form: FormMaker, new: Wave, old: Wave, coupling: Coupler, theta: float, time: float
     ) -> None:
         if form not in self._newton:
             residual, jacobian = self._compile(form, new)

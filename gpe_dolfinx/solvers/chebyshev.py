@@ -11,6 +11,7 @@ from functools import lru_cache
 from mpi4py import MPI
 
 import numpy as np
+from numba.extending import register_jitable
 
 from gpe_dolfinx.compiled import kernel
 from gpe_dolfinx.discretisation.box_layout import BoxLayout
@@ -21,80 +22,83 @@ Array = np.ndarray
 
 _MOST_SWEEPS = 12  # per pass over the memory, and so the depth of the halo
 _CENTRE, _EAST, _NORTH, _NORTH_EAST = range(4)
+_LINE = 16  # single-precision values in a cache line
+_PAD = _LINE - 1
+
+
+def _rows(shape: tuple[int, ...], width: int) -> Array:
+    """Rows whose interior nodes fill whole cache lines. Node i stands at `_PAD` + i."""
+    length = (width + 2 * _LINE + _LINE - 3) // _LINE * _LINE
+    memory = np.zeros(math.prod(shape) * length + _LINE, dtype=np.float32)
+    start = -memory.ctypes.data // memory.itemsize % _LINE
+    return memory[start : start - _LINE].reshape(*shape, length)
 
 
 @kernel
-def _extract(stencil: Array, starts: Array, values: Array, factor: float) -> None:
+def _extract(stencil: Array, width: int, starts: Array, values: Array, factor: float) -> None:
     """The rows of the upper triangle are the four arms, except at the last column and row."""
-    rows, _, width = stencil.shape
-    for j in range(rows - 1):
+    last = len(stencil) - 1
+    for j in range(last):
         row = values[starts[j * width] :]
-        for arm in range(4):
-            out = stencil[j, arm]
-            for i in range(width - 1):
-                out[i] = factor * row[4 * i + arm]
-    row = values[starts[(rows - 1) * width] :]
-    for arm in range(2):
         for i in range(width - 1):
-            stencil[rows - 1, arm, i] = factor * row[2 * i + arm]
+            for arm in range(4):
+                stencil[j, arm, _PAD + i] = factor * row[4 * i + arm]
+    row = values[starts[last * width] :]
+    for i in range(width - 1):
+        for arm in range(2):
+            stencil[last, arm, _PAD + i] = factor * row[2 * i + arm]
 
 
 @kernel
 def _load(out: Array, values: Array, factor: float) -> None:
     for j in range(len(values)):
         for i in range(values.shape[1]):
-            out[j, 0, i] = factor * values[j, i].real + PEDESTAL
-            out[j, 1, i] = factor * values[j, i].imag + PEDESTAL
+            out[j, 0, _PAD + i] = factor * values[j, i].real + PEDESTAL
+            out[j, 1, _PAD + i] = factor * values[j, i].imag + PEDESTAL
 
 
 @kernel
 def _add(out: Array, values: Array, factor: float) -> None:
     for j in range(len(out)):
         for i in range(out.shape[1]):
-            out[j, i] += complex(factor * values[j, 0, i], factor * values[j, 1, i])
+            out[j, i] += complex(factor * values[j, 0, _PAD + i], factor * values[j, 1, _PAD + i])
+
+
+@register_jitable(inline="always")
+def _products(x: Array, s: Array, j: int, part: int, i: int) -> tuple[float, float]:
+    """The mass stencil and the stencil s, applied to the real or imaginary part of x."""
+    west, here, east = x[j, part, i - 1], x[j, part, i], x[j, part, i + 1]
+    north, north_east = x[j + 1, part, i], x[j + 1, part, i + 1]
+    south, south_west = x[j - 1, part, i], x[j - 1, part, i - 1]
+    around = west + east + north + north_east + south + south_west
+    flow = s[j, _CENTRE, i] * here + s[j, _EAST, i] * east + s[j, _EAST, i - 1] * west
+    flow += s[j, _NORTH, i] * north + s[j - 1, _NORTH, i] * south
+    flow += s[j, _NORTH_EAST, i] * north_east + s[j - 1, _NORTH_EAST, i - 1] * south_west
+    return np.float32(1 / 2) * here + np.float32(1 / 12) * around, flow
 
 
 @kernel
 def _sweep_row(out: Array, x: Array, b: Array, s: Array, j: int, weights: Array) -> None:
-    """out = x + α (b − A x) + β (x − out) in row j, where A = (6 + neighbours)/12 + i s."""
-    alpha_re, alpha_im, beta_re, beta_im = weights[0], weights[1], weights[2], weights[3]
-    half, twelfth = np.float32(1 / 2), np.float32(1 / 12)
-    for i in range(x.shape[2] - 2):
-        centre, east, west = s[j, _CENTRE, i + 1], s[j, _EAST, i + 1], s[j, _EAST, i]
-        north, south = s[j, _NORTH, i + 1], s[j - 1, _NORTH, i + 1]
-        rising, falling = s[j, _NORTH_EAST, i + 1], s[j - 1, _NORTH_EAST, i]
-
-        def products(part: int) -> tuple[float, float]:
-            here, e, w = x[j, part, i + 1], x[j, part, i + 2], x[j, part, i]  # noqa: B023
-            n, ne = x[j + 1, part, i + 1], x[j + 1, part, i + 2]  # noqa: B023
-            so, sw = x[j - 1, part, i + 1], x[j - 1, part, i]  # noqa: B023
-            mass = half * here + twelfth * (e + w + n + ne + so + sw)
-            flow = centre * here + east * e + west * w + north * n + south * so  # noqa: B023
-            return mass, flow + rising * ne + falling * sw  # noqa: B023
-
-        mass_re, flow_re = products(0)
-        mass_im, flow_im = products(1)
-        r_re, r_im = b[j, 0, i + 1] - mass_re + flow_im, b[j, 1, i + 1] - mass_im - flow_re
-        x_re, x_im = x[j, 0, i + 1], x[j, 1, i + 1]
-        d_re, d_im = x_re - out[j, 0, i + 1], x_im - out[j, 1, i + 1]
-        out[j, 0, i + 1] = (
-            x_re + alpha_re * r_re - alpha_im * r_im + beta_re * d_re - beta_im * d_im
-        )
-        out[j, 1, i + 1] = (
-            x_im + alpha_re * r_im + alpha_im * r_re + beta_re * d_im + beta_im * d_re
-        )
+    """out = x + α (b − A x) + β (x − out) in row j, where A = M + i s."""
+    alpha, beta = weights[0], weights[1]
+    for k in range(x.shape[2] - 2 * _LINE):
+        i = k + _LINE  # counting from zero shows the compiler that no index is negative
+        (mass_re, flow_re), (mass_im, flow_im) = _products(x, s, j, 0, i), _products(x, s, j, 1, i)
+        residual = complex(b[j, 0, i] - mass_re + flow_im, b[j, 1, i] - mass_im - flow_re)
+        here = complex(x[j, 0, i], x[j, 1, i])
+        value = here + alpha * residual + beta * (here - complex(out[j, 0, i], out[j, 1, i]))
+        out[j, 0, i], out[j, 1, i] = value.real, value.imag
 
 
 @kernel
-def _sweeps(new: Array, old: Array, b: Array, stencil: Array, weights: Array) -> None:
-    """One sweep per row of `weights`, each a row behind the last. They write `old`, `new`, ..."""
+def _sweeps(x: Array, newest: int, b: Array, stencil: Array, width: int, weights: Array) -> None:
+    """One sweep per row of `weights`, each a row behind the last. They take turns in x[0], x[1]."""
     last, count = len(b) - 2, len(weights)
     for front in range(1, last + count):
         for k in range(max(0, front - last), min(count, front)):
-            if k % 2:
-                _sweep_row(new, old, b, stencil, front - k, weights[k])
-            else:
-                _sweep_row(old, new, b, stencil, front - k, weights[k])
+            out = x[(newest + k + 1) % 2]
+            _sweep_row(out, x[(newest + k) % 2], b, stencil, front - k, weights[k])
+            out[front - k, :, _PAD + width - 1 :] = 0  # the wall, and the padding beyond it
 
 
 @lru_cache(maxsize=256)
@@ -130,12 +134,13 @@ def _weights(centre: complex, focus: complex, count: int) -> Array:
     for _ in range(count - 1):
         previous, ratio = ratio, 1 / (2 * centre / focus - ratio)
         weights.append((2 * ratio / focus, ratio * previous))
-    return np.array(weights, dtype=np.complex64).view(np.float32)
+    return np.array(weights, dtype=np.complex64)
 
 
 class ChebyshevInverse(Inverse):
     name = "chebyshev"
     reach = SINGLE_REACH
+    is_planned = True
 
     @staticmethod
     def applies(matrix: StepMatrix) -> bool:
@@ -160,8 +165,8 @@ class ChebyshevInverse(Inverse):
         self._first = self._depth * (comm.rank > 0)
         self._end = self._first + len(lattice.planes)
         rows = self._end + self._depth * (comm.rank + 1 < comm.size)
-        self._stencil = np.zeros((rows, 4, self._width), dtype=np.float32)
-        self._vectors = np.zeros((3, rows, 2, self._width), dtype=np.float32)
+        self._stencil = _rows((rows, 4), self._width)
+        self._b, self._x = _rows((rows, 2), self._width), _rows((2, rows, 2), self._width)
 
     def _fill_halo(self, rows: Array) -> None:
         first, end, depth, comm = self._first, self._end, self._depth, self.space.comm
@@ -171,7 +176,8 @@ class ChebyshevInverse(Inverse):
     def update(self) -> None:
         space, half = self.space, self.matrix.theta / 2
         ours = self._stencil[self._first : self._first + space.size // self._width]
-        _extract(ours, self.pattern.starts, self.matrix.symmetric, half / self._spacing.prod())
+        factor = half / self._spacing.prod()
+        _extract(ours, self._width, self.pattern.starts, self.matrix.symmetric, factor)
         share = np.zeros_like(ours[0, :2])
         space.comm.Sendrecv(ours[-1, :2], self._above, 0, share, self._below)
         ours[0, :2] += share
@@ -179,7 +185,7 @@ class ChebyshevInverse(Inverse):
 
         stiffness = half * self.matrix.hamiltonian.equation.kinetic / self._spacing**2
         centre = self._stencil[max(1, self._first) : min(self._end, len(self._stencil) - 1)]
-        centre = centre[:, _CENTRE, 1:-1]
+        centre = centre[:, _CENTRE, _PAD + 1 : _PAD + self._width - 1]
         extremes = np.array([-centre.min(), centre.max()], dtype=float)
         space.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         # Rounded outwards, so that the ellipse is seldom fitted anew.
@@ -193,17 +199,14 @@ class ChebyshevInverse(Inverse):
         centre, focus, factor = self._ellipse
         count = max(2, math.ceil(math.log(reduction / 2) / math.log(factor)))
         weights = _weights(centre, focus, count)
-        b, new, old = self._vectors
-        ours = slice(self._first, self._end)
-        _load(b[ours], residual.reshape(-1, self._width), 1 / size)
-        self._fill_halo(b)
-        self._vectors[1:] = 0
-        for done, batch in enumerate(np.array_split(weights, math.ceil(count / self._depth))):
-            if done:
-                self._fill_halo(new)
-                self._fill_halo(old)
-            _sweeps(new, old, b, self._stencil, batch)
-            if len(batch) % 2:
-                new, old = old, new
-        _add(x.reshape(-1, self._width), new[ours], size / self._spacing.prod())
+        ours, done = slice(self._first, self._end), 0
+        _load(self._b[ours], residual.reshape(-1, self._width), 1 / size)
+        self._fill_halo(self._b)
+        self._x.fill(0)
+        for batch in np.array_split(weights, math.ceil(count / self._depth)):
+            for level in self._x if done else ():
+                self._fill_halo(level)
+            _sweeps(self._x, done % 2, self._b, self._stencil, self._width, batch)
+            done += len(batch)
+        _add(x.reshape(-1, self._width), self._x[done % 2, ours], size / self._spacing.prod())
         return count

@@ -21,6 +21,7 @@ PEDESTAL = 1e-11
 class Inverse(ABC):
     name: str
     reach = 0.0  # the smallest useful `reduction`
+    is_planned = False  # whether it counts its iterations beforehand, for the worst case
     struggles = False  # set when another method would do better
 
     def __init__(self, matrix: StepMatrix) -> None:

@@ -12,7 +12,7 @@ from gpe_dolfinx.discretisation.fields import Wave
 from gpe_dolfinx.discretisation.forms import Forms
 from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
 from gpe_dolfinx.errors import NumericalError
-from gpe_dolfinx.solvers.petsc_tools import configure, is_given, reason_name, wrap
+from gpe_dolfinx.solvers.petsc_tools import configure, is_given, reason_name, wrap, write
 from gpe_dolfinx.solvers.refinement import round_off
 
 Reason = PETSc.SNES.ConvergedReason
@@ -51,8 +51,9 @@ class Newton:
         self._is_approximate = is_approximate
         self._mass = hamiltonian.assembler.lumped_mass
         self._stiffness = np.abs(hamiltonian.pattern.diagonal(hamiltonian.linear_part(0.0)))
-        self._x, self._values = wrap(self._space, unknown.values), np.zeros_like(unknown.values)
+        self._values = np.zeros_like(unknown.values)
         self.residual_vector = wrap(self._space, self._values)
+        self._x = self.residual_vector.duplicate()
         self.snes = PETSc.SNES().create(self._space.comm)
         self.snes.setFunction(self._evaluate, self.residual_vector)
         self.snes.getLineSearch().setType("basic" if is_approximate else "bt")
@@ -64,18 +65,16 @@ class Newton:
             self.snes.setConvergenceTest(self._test)
         configure(self.snes, PREFIX)
 
+    def _take(self, x: PETSc.Vec) -> None:
+        self._unknown.values[: self._space.owned] = x.array_r.view(complex)
+        self._space.halo.update(self._unknown.values)
+
     def _evaluate(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        space, values = self._space, self._unknown.values
-        kept = None
-        if x != self._x:  # a line search's trial point
-            kept, values[: space.owned] = values.copy(), x.array_r.view(complex)
-        space.halo.update(values)
+        self._take(x)
         with f as out, np.errstate(all="ignore"):
             self._residual(self._values)
             if f != self.residual_vector:
-                out[:] = self._values[: space.owned].view(float)
-        if kept is not None:
-            values[:] = kept
+                out[:] = self._values[: self._space.owned].view(float)
 
     def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         size, update, residual = norms
@@ -100,8 +99,9 @@ class Newton:
     def solve(self, theta: float, goal: float, tolerance: float) -> bool:
         """Iterate from the unknown's present values. True if that converged."""
         self._theta, self._goal, self._tolerance, self._update = theta, goal, tolerance, math.inf
+        write(self._space, self._x, self._unknown.values)
         self.snes.solve(None, self._x)
-        self._space.halo.update(self._unknown.values)
+        self._take(self._x)
         return self.snes.getConvergedReason() > 0
 
     def failure(self) -> NumericalError:

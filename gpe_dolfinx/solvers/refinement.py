@@ -1,6 +1,7 @@
 """Iterative refinement in double precision, as a PETSc KSP."""
 
 import math
+from collections import defaultdict
 
 import numpy as np
 from petsc4py import PETSc
@@ -24,6 +25,8 @@ class Refinement:
         self._matrix, self._preconditioner = matrix, preconditioner
         self._residual = np.zeros(matrix.space.size, dtype=complex)
         self.accepts_round_off = True
+        # By how much each pass beat its aim in the last step.
+        self._slack: dict[int, float] = defaultdict(lambda: 1.0)
 
     def residual(self, b: PETSc.Vec, x: PETSc.Vec) -> tuple[np.ndarray, float]:
         """b − A x on the owned nodes, and its norm."""
@@ -58,13 +61,15 @@ class Refinement:
                 residual, norm = b.array_r.view(complex), first
             if iteration < most:
                 with x as values:
-                    reduction = self._next_reduction(goal / norm)
-                    preconditioner.improve(values.view(complex), residual, norm, reduction)
+                    asked = min(0.1, self._next_reduction(goal / norm) * self._slack[iteration])
+                    preconditioner.improve(values.view(complex), residual, norm, asked)
                 previous, (residual, norm) = norm, self.residual(b, x)
+                if norm > 0 and preconditioner.inverse.is_planned:
+                    self._slack[iteration] = min(100, max(1, asked * previous / norm))
         return ksp.setConvergedReason(Reason.DIVERGED_MAX_IT)
 
     def _next_reduction(self, remaining: float) -> float:
         """Share what remains equally among the fewest passes, and aim a little beyond."""
         reach = self._preconditioner.inverse.reach
         passes = math.ceil(math.log(remaining) / math.log(reach)) if reach else 1
-        return min(0.1, (0.7 * remaining) ** (1 / passes))
+        return (0.4 * remaining) ** (1 / passes)

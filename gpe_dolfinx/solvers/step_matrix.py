@@ -3,8 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
-from gpe_dolfinx.discretisation.fields import Field
 from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
+from gpe_dolfinx.discretisation.space import Sampler
 from gpe_dolfinx.solvers.petsc_tools import read, write
 
 Array = np.ndarray
@@ -21,13 +21,13 @@ class StepMatrix:
         self.rotation = hamiltonian.rotation
         self.theta = 0.0
 
-    def assemble(self, coupling: Field, theta: float, time: float) -> None:
+    def assemble(self, coupling: Sampler, theta: float, time: float) -> None:
         hamiltonian = self.hamiltonian
         if hamiltonian.absorption is not None and theta != self.theta:
             self.real = self.mass + theta / 2 * hamiltonian.absorption
         self.theta = theta
         np.copyto(self.symmetric, hamiltonian.linear_part(time))
-        hamiltonian.assembler.add_weighted_mass(self.symmetric, coupling.values)
+        hamiltonian.assembler.add_weighted_mass(self.symmetric, coupling)
 
     def add_product(self, y: Array, factor: float, x: Array) -> None:
         """This rank's share of y += factor A x."""

@@ -9,13 +9,16 @@ import numpy as np
 import ufl
 
 from gpe_dolfinx.compiled import kernel
-from gpe_dolfinx.discretisation.fields import Field, Wave
+from gpe_dolfinx.discretisation.fields import Wave
 from gpe_dolfinx.discretisation.forms import Forms
 from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
+from gpe_dolfinx.discretisation.space import Sampler
 from gpe_dolfinx.parallel import total
 from gpe_dolfinx.timing import Stopwatch
 
 type FormMaker = Callable[[], ufl.Form]
+# Gives the coupling for the present `new`, from the midpoint (new + old)/2.
+type Coupler = Callable[[np.ndarray], Sampler]
 
 
 @kernel
@@ -56,18 +59,12 @@ class Stepper(ABC):
 
     @abstractmethod
     def linear(
-        self, form: FormMaker, new: Wave, old: Wave, coupling: Field, theta: float, time: float
+        self, form: FormMaker, new: Wave, old: Wave, coupling: Sampler, theta: float, time: float
     ) -> None:
         """A step whose coupling does not depend on `new`."""
 
     @abstractmethod
     def nonlinear(
-        self,
-        form: FormMaker,
-        new: Wave,
-        old: Wave,
-        coupling: Callable[[], Field],
-        theta: float,
-        time: float,
+        self, form: FormMaker, new: Wave, old: Wave, coupling: Coupler, theta: float, time: float
     ) -> None:
-        """A step whose coupling depends on `new`, which holds a first guess."""
+        """A step whose coupling depends on `new`."""

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from gpe_dolfinx.compiled import kernel
-from gpe_dolfinx.discretisation.fields import Field, Wave
+from gpe_dolfinx.discretisation.fields import Wave
 from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
+from gpe_dolfinx.discretisation.space import Sampler
 from gpe_dolfinx.messages import log
 from gpe_dolfinx.solvers.linear import LinearSolver
 from gpe_dolfinx.solvers.newton import Jacobian, Newton
@@ -15,7 +16,7 @@ from gpe_dolfinx.solvers.petsc_tools import precondition, shell
 from gpe_dolfinx.solvers.preconditioner import Preconditioner
 from gpe_dolfinx.solvers.refinement import Refinement
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
-from gpe_dolfinx.solvers.stepper import FormMaker, Stepper
+from gpe_dolfinx.solvers.stepper import Coupler, FormMaker, Stepper
 from gpe_dolfinx.timing import Stopwatch
 
 
@@ -50,7 +51,7 @@ class TunedStepper(Stepper):
         return solver
 
     def linear(
-        self, form: FormMaker, new: Wave, old: Wave, coupling: Field, theta: float, time: float
+        self, form: FormMaker, new: Wave, old: Wave, coupling: Sampler, theta: float, time: float
     ) -> None:
         # Solving for new − old keeps the rounding errors in proportion to the change.
         solver, preconditioner = self._solver, self.preconditioner
@@ -65,13 +66,7 @@ class TunedStepper(Stepper):
         np.add(old.values, solver.solution, out=new.values)
 
     def nonlinear(
-        self,
-        form: FormMaker,
-        new: Wave,
-        old: Wave,
-        coupling: Callable[[], Field],
-        theta: float,
-        time: float,
+        self, form: FormMaker, new: Wave, old: Wave, coupling: Coupler, theta: float, time: float
     ) -> None:
         if form not in self._nonlinear:
             self._nonlinear[form] = _NonlinearSolver(self, form, new, old, coupling)
@@ -87,10 +82,11 @@ class _NonlinearSolver:
         form: FormMaker,
         new: Wave,
         old: Wave,
-        coupling: Callable[[], Field],
+        coupling: Coupler,
     ) -> None:
         self._stepper, self._form, self._coupling = stepper, form, coupling
         self._new, self._old, self._work = new, old, np.zeros_like(new.values)
+        self._history: list[tuple[float, np.ndarray]] = []
         self._quick = quick = Newton(stepper.hamiltonian, new, self._residual, is_approximate=True)
         quick.snes.setJacobian(lambda *_: None, shell(quick.residual_vector, stepper.matrix))
         quick.snes.getKSP().setType("preonly")
@@ -105,7 +101,6 @@ class _NonlinearSolver:
 
         def assemble(*_: object) -> None:
             stepper.preconditioner.is_stale = True
-            stepper.space.halo.update(self._new.values)
             with stepper.stopwatch("assembly"):
                 jacobian.assemble()
 
@@ -126,13 +121,27 @@ class _NonlinearSolver:
             self._work,
         )
         with self._stepper.stopwatch("assembly"):
-            matrix.assemble(self._coupling(), *self._step)
             out.fill(0)
             combine(work, 1.0, new, -1.0, old)
             matrix.pattern.add(out, work, None, matrix.mass)
             combine(work, 0.5, new, 0.5, old)
+            matrix.assemble(self._coupling(work), *self._step)
             matrix.add_flow(out, 1.0, work)
             matrix.pattern.finish(out)
+
+    def _guess(self, theta: float) -> None:
+        """Extrapolate the last steps' changes, if they had this length."""
+        changes = [change for length, change in self._history if length == theta]
+        new, old = self._new.values, self._old.values
+        if len(changes) == 2:
+            combine(new, 2.0, changes[1], -1.0, changes[0])
+            new += old
+        else:
+            new[:] = old
+
+    def _remember(self, theta: float) -> None:
+        change = self._history.pop(0)[1] if len(self._history) == 2 else self._work.copy()
+        self._history.append((theta, np.subtract(self._new.values, self._old.values, out=change)))
 
     def solve(self, theta: float, time: float) -> None:
         stepper, self._step = self._stepper, (theta, time)
@@ -144,8 +153,11 @@ class _NonlinearSolver:
             stepper.iterations += newton.snes.getIterationNumber()
             return converged
 
+        self._guess(theta)
         if converges(self._quick):
+            self._remember(theta)
             return
+        self._history.clear()
         stepper.forms.update(theta, time)
         while True:
             self._new.values[:] = self._old.values
