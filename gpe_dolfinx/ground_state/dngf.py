@@ -6,17 +6,17 @@ from gpe_dolfinx.ground_state.energy import Energy, Point
 from gpe_dolfinx.ground_state.linear import SymmetricSolver
 
 
-def dngf(energy: Energy, point: Point, tolerance: float) -> Iterator[Point]:
+def dngf(energy: Energy, point: Point) -> Iterator[Point]:
     """Solve (M + δ H(|u|²)) w = M u and normalise. δ is cut whenever the energy would rise.
 
     Energies count from the bottom of the potential, so that its offset does not matter.
     """
-    solver, delta = SymmetricSolver(energy, point.u.dtype.type), 2 / point.scale
+    solver, delta = SymmetricSolver(energy, point.u), 2 / point.scale
     while True:
         # Up to a factor, w = u − (M/δ + H)⁻¹ (H u − μ M u): an inexact solve keeps the fixed point.
         operator = energy.shifted(point, energy.lowest_potential - 1 / delta)
-        change, is_positive = solver.solve(point, operator, point.gradient, 1e-3)
-        if is_positive and energy.is_downhill(point, new := energy.at(point.u - change)):
+        change = solver.solve(point, operator, point.gradient, 1e-3)
+        if change is not None and energy.is_downhill(point, new := energy.at(point.u - change)):
             point = new
         else:
             delta /= 2

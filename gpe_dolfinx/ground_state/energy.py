@@ -41,8 +41,10 @@ class Energy:
         self.hamiltonian, self.mass = hamiltonian, mass
         self.space, self.pattern = hamiltonian.space, hamiltonian.pattern
         self.assembler, self.interaction = hamiltonian.assembler, hamiltonian.interaction
+        self.is_attractive = self.interaction.beta < 0 or self.interaction.extra is not None
         self.linear = hamiltonian.linear_part(0.0)
         self.mass_matrix, self.lumped = self.assembler.mass, self.assembler.lumped_mass
+        self._diagonal = self.pattern.diagonal(self.linear)
         potential = hamiltonian.potential(0.0)
         # The mean of V around each node.
         self.node_potential = np.zeros(self.space.size)
@@ -53,9 +55,8 @@ class Energy:
         extent = max(self.space.largest(x) + self.space.largest(-x) for x in self.space.vertices.T)
         self._least_scale = hamiltonian.equation.kinetic / extent**2
 
-    def apply(self, operator: Operator, v: Array, out: Array | None = None) -> Array:
-        out = np.empty_like(v) if out is None else out
-        out.fill(0)
+    def apply(self, operator: Operator, v: Array) -> Array:
+        out = np.zeros_like(v)
         self.pattern.add(out, v, None, operator.matrix)
         if self.hamiltonian.rotation is not None:
             self.pattern.add_skew(out, v, 1j, self.hamiltonian.rotation)
@@ -93,16 +94,17 @@ class Energy:
 
     def round_off(self, point: Point) -> float:
         """The residual that rounding alone leaves."""
-        terms = self.pattern.diagonal(self.linear) * point.u
-        return 8 * np.finfo(float).eps * self._dual_norm(terms) / point.scale
+        return 8 * np.finfo(float).eps * self._dual_norm(self._diagonal * point.u) / point.scale
 
-    def is_downhill(self, old: Point, new: Point, least_fall: float = 0.0) -> bool:
+    def noise(self, point: Point) -> float:
+        """The change in energy that rounding can hide."""
+        return (self.round_off(point) / 8 + 1e-13) * point.scale * self.mass
+
+    def is_downhill(self, old: Point, new: Point) -> bool:
         """Whether the energy fell, or else the residual where rounding hides the energy."""
-        fall = old.energy - new.energy
-        noise = (self.round_off(old) / 8 + 1e-14) * old.scale * self.mass
-        if abs(fall) < noise and least_fall < noise:
+        if abs(old.energy - new.energy) < self.noise(old):
             return new.residual < 2 * old.residual
-        return fall > least_fall
+        return new.energy < old.energy
 
     def shifted(self, point: Point, shift: float) -> Operator:
         """H(|u|²) − shift M."""

@@ -5,7 +5,6 @@ import numpy as np
 from gpe_dolfinx.discretisation.hamiltonian import abs2
 from gpe_dolfinx.errors import NumericalError
 from gpe_dolfinx.ground_state.energy import Energy, Point
-from gpe_dolfinx.ground_state.starts import is_attractive
 
 # The mass of the Townes soliton.
 _CRITICAL = 11.7009
@@ -41,7 +40,7 @@ def check_for_collapse(energy: Energy, point: Point) -> None:
     space = energy.space
     if space.dim == 1 and energy.interaction.extra is None:
         return
-    if is_attractive(energy) and space.largest(energy.lumped * abs2(point.u)) > 0.5 * energy.mass:
+    if energy.is_attractive and space.largest(energy.lumped * abs2(point.u)) > 0.5 * energy.mass:
         raise NumericalError(
             "No ground state was found: the condensate collapses to the size of a cell. Weaken "
             "the attraction or lower the mass; if a state this narrow is expected, use more cells."

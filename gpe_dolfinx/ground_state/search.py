@@ -16,7 +16,7 @@ from gpe_dolfinx.ground_state import existence, starts
 from gpe_dolfinx.ground_state.dngf import dngf
 from gpe_dolfinx.ground_state.energy import Energy, Point
 from gpe_dolfinx.ground_state.inverse_iteration import inverse_iteration
-from gpe_dolfinx.ground_state.newton import newton
+from gpe_dolfinx.ground_state.quasi_newton import quasi_newton
 from gpe_dolfinx.messages import log
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation
@@ -25,7 +25,7 @@ from gpe_dolfinx.model.initial import GroundState
 
 # Each method, and its default limit on iterations.
 _METHODS = {
-    "auto": (newton, 1000),
+    "auto": (quasi_newton, 5000),
     "dngf": (dngf, 50_000),
     "inverse-iteration": (inverse_iteration, 5000),
 }
@@ -93,23 +93,32 @@ class Search:
         return tolerance if self._wanted.tolerance else max(tolerance, energy.round_off(point))
 
     def _descend(self, energy: Energy, point: Point, tolerance: float) -> Point:
-        iterates = self._method(energy, point, tolerance)
+        iterates = self._method(energy, point)
+        sign_checks = [0.0, 0.0, 1e-5, 1e-3] if np.isrealobj(point.u) else []
         for _ in range(self._limit):
             existence.check_for_collapse(energy, point)
             if not math.isfinite(point.residual):
                 raise NumericalError("The ground state did not converge: its energy is not finite.")
-            if point.residual <= self._goal(energy, point, tolerance):
+            goal = self._goal(energy, point, tolerance)
+            if sign_checks and point.residual <= max(goal, sign_checks[-1]):
+                sign_checks.pop()
+                if (positive := starts.made_positive(energy, point)) is not None:
+                    iterates = self._method(energy, point := positive)
+            if point.residual <= goal:
                 break
             point = next(iterates)
-            self._iterations += 1
-            self._poll()
-            if perf_counter() > self._reported + 10:
-                self._reported = perf_counter()
-                log.info(
-                    f"  {energy.space.nodes:,} nodes: energy {point.energy:.9g}, "
-                    f"residual {point.residual:.1e}"
-                )
+            self._count_iteration(energy, point)
         return point
+
+    def _count_iteration(self, energy: Energy, point: Point) -> None:
+        self._iterations += 1
+        self._poll()
+        if perf_counter() > self._reported + 10:
+            self._reported = perf_counter()
+            log.info(
+                f"  {energy.space.nodes:,} nodes: energy {point.energy:.9g}, "
+                f"residual {point.residual:.1e}"
+            )
 
     def _solve(self, energy: Energy, tolerance: float) -> tuple[Point, bool]:
         """The minimiser on one mesh, and whether a coarser mesh gave much the same energy."""
@@ -135,7 +144,7 @@ class Search:
         box = space.domain
         cells = [(count + 1) // 2 for count in box.cells]
         # A coarse mesh can let an attractive cloud collapse that a fine one holds.
-        if min(cells) < max(4, space.comm.size) or starts.is_attractive(energy):
+        if min(cells) < max(4, space.comm.size) or energy.is_attractive:
             return None
         coarse = self._energy_on(Box(box.bounds, cells, box.boundary), space)
         # Cropping must know the tails.

@@ -13,10 +13,6 @@ Array = np.ndarray
 _VORTEX_SHARES = (0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0, 1.25)
 
 
-def is_attractive(energy: Energy) -> bool:
-    return energy.interaction.beta < 0 or energy.interaction.extra is not None
-
-
 def _unit_coordinates(energy: Energy) -> Array:
     """The nodes, with the domain's bounding box scaled to (−1, 1) on each axis."""
     space = energy.space
@@ -37,7 +33,7 @@ def cloud(energy: Energy) -> Point:
     if space.lattice is not None:
         for axis, kind in zip(x.T, space.domain.boundary, strict=True):
             envelope *= np.cos(np.pi / 2 * axis) if kind == "dirichlet" else 1
-    if is_attractive(energy):
+    if energy.is_attractive:
         # A uniform or symmetric state may be a saddle, which no method leaves by itself.
         depth += max(1e-3 * space.largest(depth), 1e-30) * (x**2).sum(axis=1)
         envelope *= 1 + 1e-5 * x @ [1, 0.7, 0.4][: space.dim]
@@ -58,6 +54,17 @@ def seeded(energy: Energy, u: Array) -> Array:
     trace = np.full(len(u), 1e-5 * energy.space.largest(np.abs(u)))
     trace[energy.space.fixed] = 0
     return (u if np.iscomplexobj(u) else np.abs(u)) + trace
+
+
+def made_positive(energy: Energy, point: Point) -> Point | None:
+    """The state with its negative wells turned over, if it has any: they make a local minimum.
+
+    Single negative nodes stay, since the true minimiser on a coarse mesh has them.
+    """
+    smoothed = point.mass_u / energy.lumped
+    if energy.space.largest(-smoothed) <= 1e-3 * energy.space.largest(smoothed):
+        return None
+    return energy.at(np.where(smoothed < 0, -point.u, point.u))
 
 
 def with_vortices(energy: Energy, at_rest: Point) -> Iterator[Array]:
