@@ -31,7 +31,9 @@ def planned_steps(case: Case, earlier: int) -> int:
 
 
 def diagnostics_schedule(case: Case, planned: int) -> Schedule:
-    return Schedule(case.diagnostics_every or max(1, planned // _ROWS), frozenset([case.steps]))
+    return Schedule(
+        case.diagnostics_every or max(1, math.ceil(planned / _ROWS)), frozenset([case.steps])
+    )
 
 
 def snapshot_schedule(case: Case, planned: int, space: Space) -> Schedule:
