@@ -36,6 +36,13 @@ def collectively(comm: MPI.Comm) -> Iterator[None]:
         raise error if error and comm.rank == first else shared
 
 
+def on_first_rank[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do the work once, and give every rank its result or its error."""
+    with collectively(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
 def total(comm: MPI.Comm, values: Any) -> Any:
     """The sum over all ranks of a number, or of several in a single reduction."""
     if comm.size == 1:

@@ -25,7 +25,7 @@ class _Formatter(logging.Formatter):
         return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
-def _show_messages() -> None:
+def show_messages() -> None:
     log = logging.getLogger("gpe_dolfinx")
     log.setLevel(logging.INFO)
     log.handlers, log.propagate = [logging.StreamHandler(sys.stdout)], False
@@ -56,7 +56,7 @@ def _compute(words: Sequence[str]) -> int:
         with redirect_stdout(sys.stdout if _is_first_rank() else StringIO()):
             arguments = parser.parse(words)
         stack.require()
-        _show_messages()
+        show_messages()
         return execute(arguments)
 
 

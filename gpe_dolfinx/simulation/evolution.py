@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -39,10 +40,26 @@ def communicator(case: Case) -> MPI.Comm:
     return getattr(case.domain, "comm", MPI.COMM_WORLD)
 
 
+@dataclass
+class Shared:
+    """What runs that differ only in their scheme and steps need to compute just once."""
+
+    space: Space | None = None
+    assembler: Assembler | None = None
+    initial: tuple[np.ndarray, dict[str, Any] | None] | None = None
+
+
 class Evolution:
     """Making one is quick and checks the case. `prepare` and `start` do the costly work."""
 
-    def __init__(self, case: Case, solver: str = "auto", ignore_memory: bool = False) -> None:
+    def __init__(
+        self,
+        case: Case,
+        solver: str = "auto",
+        ignore_memory: bool = False,
+        shared: Shared | None = None,
+    ) -> None:
+        self._shared, self._keeps_initial = shared or Shared(), shared is not None
         self.case, self.comm, self.stopwatch = case, communicator(case), Stopwatch()
         self.solver = checks.choice("solver", solver, _STEPPERS)
         if self.solver == "auto" and is_given("", "pc_type", "step_pc_type", "newton_pc_type"):
@@ -58,7 +75,8 @@ class Evolution:
         if isinstance(box := case.domain, Box):
             check(box.dim, math.factorial(box.dim) * math.prod(box.cells))
         with self.stopwatch("mesh"):
-            self.space = Space(case.domain, case.degree, self.comm)
+            self.space = self._shared.space or Space(case.domain, case.degree, self.comm)
+        self._shared.space = self.space
         if not isinstance(box, Box):
             check(self.space.dim, self.comm.allreduce(len(self.space.cell_nodes)))
         preflight.try_functions(case, self.space)
@@ -69,10 +87,11 @@ class Evolution:
     def time(self) -> float:
         return self.case.end_time if self.step == self.case.steps > 0 else self.step * self.tau
 
-    @cached_property
+    @property
     def _assembler(self) -> Assembler:
         with self.stopwatch("mesh"):
-            return Assembler(self.space)
+            self._shared.assembler = self._shared.assembler or Assembler(self.space)
+        return self._shared.assembler
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -90,14 +109,13 @@ class Evolution:
 
     def prepare(self, poll: Callable[[], None] = lambda: None) -> None:
         """Compute the initial state. `poll` is called now and then, and may raise."""
-        case = self.case
+        case, initial = self.case, self._shared.initial
         with self.stopwatch("ground_state"):
-            prepared = initial_values(case.initial, case.equation, self._assembler, poll)
-        self.adopt(*prepared)
-
-    def adopt(self, values: np.ndarray, ground_state: dict[str, Any] | None) -> None:
-        """Take an initial state that was computed on this space."""
-        self.u.values[:], self.ground_state = values, ground_state
+            initial = initial or initial_values(case.initial, case.equation, self._assembler, poll)
+        if self._keeps_initial:
+            self._shared.initial = initial
+        self.u.values[:], self.ground_state = initial
+        del initial
         dynamics, state = self.dynamics, list(preflight.layers(self.case.initial))[-1]
         if self.case.scheme == "sp2" and isinstance(state, GroundState):
             # The series through the nodes has a slightly different mass than the elements.

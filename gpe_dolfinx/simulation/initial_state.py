@@ -31,6 +31,10 @@ def initial_values(
         case GroundState():
             log.info("Finding the ground state ...")
             values, report = Search(state, equation, poll).run(assembler)
+            log.info(
+                f"Ground state: energy {report['energy']:.9g}, chemical potential "
+                f"{report['chemical_potential']:.9g}, in {report['seconds']:.1f} s."
+            )
         case Imprint():
             values, report = initial_values(state.state, equation, assembler, poll)
             values *= space.interpolate(lambda x: phase_factor(state, x))

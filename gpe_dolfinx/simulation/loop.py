@@ -24,7 +24,7 @@ class Loop:
         self.evolution, self.diagnostics = evolution, Diagnostics(evolution)
         self._options, self._recorder = options, recorder
         self._control = Control(options, evolution.comm)
-        self._step_seconds: list[float] = []
+        self.step_seconds: list[float] = []
         self.summary: dict[str, Any] = {}
 
     def run(self) -> None:
@@ -37,7 +37,7 @@ class Loop:
         except NumericalError as error:
             self._give_up("failed", str(error))
             raise
-        self.run_from_present_state()
+        self._run_from_present_state()
 
     def _begin(self) -> None:
         evolution, recorder, options = self.evolution, self._recorder, self._options
@@ -59,11 +59,6 @@ class Loop:
                 "to replace it, or another --output."
             )
         evolution.prepare(self._control.poll)
-        if report := evolution.ground_state:
-            log.info(
-                f"Ground state: energy {report['energy']:.9g}, chemical potential "
-                f"{report['chemical_potential']:.9g}, in {report['seconds']:.1f} s."
-            )
         # Only now, so that a mistake in the case does not cost the earlier run.
         if recorder:
             recorder.clear()
@@ -73,7 +68,7 @@ class Loop:
             self._recorder.clear()
         self._report(status, message=message)
 
-    def run_from_present_state(self) -> None:
+    def _run_from_present_state(self) -> None:
         evolution, recorder = self.evolution, self._recorder
         try:
             if recorder:
@@ -126,8 +121,8 @@ class Loop:
                     self._report("running")
                 start = perf_counter()
                 evolution.advance()
-                self._step_seconds.append(perf_counter() - start)
-                self._control.count_step(self._step_seconds[-1])
+                self.step_seconds.append(perf_counter() - start)
+                self._control.count_step(self.step_seconds[-1])
                 act()
                 show(evolution.step, evolution.time)
         return None
@@ -153,10 +148,8 @@ class Loop:
 
     def _keep_last_good_state(self) -> None:
         with suppress(GPEError):
-            try:
+            with suppress(InputError):  # if an observable fails, the state is still good
                 self._measure()
-            except InputError:  # an observable failed, and the state is still good
-                pass
             self._checkpoint()
             if self.evolution.case.snapshots != 0:
                 self._snapshot()
@@ -165,7 +158,7 @@ class Loop:
         self.summary = summarise(
             self.evolution,
             self.diagnostics,
-            self._step_seconds,
+            self.step_seconds,
             status=status,
             **{"message": None, "errors": None, "case": None} | self._options.origin | more,
             petsc_options=PETSc.Options().getAll(),

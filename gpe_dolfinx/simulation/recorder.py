@@ -1,7 +1,6 @@
 """Writing a run to its folder, and taking it up again from there."""
 
 import json
-from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from gpe_dolfinx.output import checkpoints, folder
 from gpe_dolfinx.output.saved_run import VORTEX_COLUMNS, read_summary, read_table
 from gpe_dolfinx.output.snapshots import SnapshotWriter
 from gpe_dolfinx.output.tables import Table, replace_text
-from gpe_dolfinx.parallel import collectively
+from gpe_dolfinx.parallel import on_first_rank
 from gpe_dolfinx.plots.files import PICTURES
 from gpe_dolfinx.simulation.diagnostics import Diagnostics, Row
 from gpe_dolfinx.simulation.evolution import Evolution
@@ -32,26 +31,23 @@ class Recorder:
         self._tables: dict[str, Table] = {}
         self._snapshots = SnapshotWriter(path, self._space, evolution.case.fields)
 
-    def _on_first_rank[T](self, work: Callable[[], T]) -> T:
-        with collectively(self._comm):
-            result = work() if self._comm.rank == 0 else None
-        return self._comm.bcast(result)
-
     @cached_property
     def _identity(self) -> dict[str, Any]:
         return identity(self._evolution.case, self._space, self._horizon)
 
     def holds_a_run(self) -> bool:
-        return self._on_first_rank(lambda: folder.holds_a_run(self.path))
+        return on_first_rank(self._comm, lambda: folder.holds_a_run(self.path))
 
     def clear(self) -> None:
-        self._on_first_rank(lambda: folder.clear(self.path, [self.path / p for p in PICTURES]))
+        on_first_rank(
+            self._comm, lambda: folder.clear(self.path, [self.path / p for p in PICTURES])
+        )
 
     def restore(self) -> bool:
         """Load the last checkpoint into the evolution. False if there is nothing to resume."""
         evolution, checkpoint = self._evolution, checkpoints.latest(self.path, self._comm)
         if checkpoint is None:
-            if self._on_first_rank(self._has_results):
+            if on_first_rank(self._comm, self._has_results):
                 raise InputError(
                     f"{self.path} holds results but no checkpoint, so it cannot be resumed. Use "
                     "--overwrite to replace it, or another --output."
@@ -72,7 +68,7 @@ class Recorder:
                 if other.suffix or other > checkpoint.folder:
                     checkpoints.remove(other)
 
-        self._on_first_rank(remove_later)
+        on_first_rank(self._comm, remove_later)
         return True
 
     def _has_results(self) -> bool:
@@ -113,10 +109,10 @@ class Recorder:
                 self._tables["vortices"] = Table(self.path / folder.VORTICES, VORTEX_COLUMNS, last)
             return read_table(path)
 
-        diagnostics.restore(self._on_first_rank(open_tables))
+        diagnostics.restore(on_first_rank(self._comm, open_tables))
 
     def write_row(self, row: Row) -> None:
-        self._on_first_rank(lambda: self._tables["diagnostics"].append([row.values()]))
+        on_first_rank(self._comm, lambda: self._tables["diagnostics"].append([row.values()]))
 
     def write_snapshot(self) -> None:
         evolution = self._evolution
@@ -129,7 +125,7 @@ class Recorder:
             rows = [
                 (step, time, x, y, round(n)) for x, y, n in find_vortices(self._space, u).tolist()
             ]
-            self._on_first_rank(lambda: self._tables["vortices"].append(rows))
+            on_first_rank(self._comm, lambda: self._tables["vortices"].append(rows))
         self._snapshots.write(step, time, u)
 
     def write_checkpoint(self) -> None:
@@ -137,7 +133,7 @@ class Recorder:
         if evolution.step == self._saved_step:
             return
         # What a checkpoint presupposes must be on the disk before it.
-        self._on_first_rank(lambda: [table.sync() for table in self._tables.values()])
+        on_first_rank(self._comm, lambda: [table.sync() for table in self._tables.values()])
         details = {
             "time": evolution.time,
             "steps": evolution.case.steps,
@@ -153,7 +149,7 @@ class Recorder:
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         text = json.dumps(summary, indent=2, allow_nan=False) + "\n"
-        self._on_first_rank(lambda: replace_text(self.path / folder.SUMMARY, text))
+        on_first_rank(self._comm, lambda: replace_text(self.path / folder.SUMMARY, text))
 
     def close(self) -> None:
         self._snapshots.close()
@@ -167,4 +163,4 @@ class Recorder:
             except Exception as error:  # the results matter more than their picture
                 log.warning(f"The picture could not be drawn: {error!r}")
 
-        self._on_first_rank(draw_or_warn)
+        on_first_rank(self._comm, draw_or_warn)

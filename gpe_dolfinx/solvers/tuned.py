@@ -1,6 +1,5 @@
 """The default stepper: compiled kernels under PETSc's KSP and SNES."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np

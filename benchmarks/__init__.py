@@ -1,0 +1,1 @@
+"""The published experiments (`make reproduce`) and the speed benchmarks (`make bench`)."""

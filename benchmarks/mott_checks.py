@@ -1,0 +1,64 @@
+"""What is known about the Mott experiment, measured on a saved run.
+
+Usage: python -m benchmarks.mott_checks results/mott
+"""
+
+import sys
+
+import numpy as np
+from scipy import ndimage
+
+from gpe_dolfinx import load
+from gpe_dolfinx.output.saved_run import SavedRun
+
+CONTINUUM_GROUND_STATE_ENERGY = 476.178
+
+
+def radius_error(saved: SavedRun, energy: float = 253.076, radius: float = 4.628) -> float:
+    """The largest relative error up to t = 0.515 against ⟨r²⟩ = E/4 + (⟨r²⟩₀ − E/4) cos 4t.
+
+    The defaults are the energy after release and the first radius, in the continuum.
+    """
+    time, measured = saved.diagnostics["time"], saved.diagnostics["rms_radius"]
+    exact = np.sqrt(energy / 4 + (radius**2 - energy / 4) * np.cos(4 * time))
+    return float(np.abs(measured / exact - 1)[time <= 0.5151].max())
+
+
+def cloud_centres(saved: SavedRun) -> np.ndarray:
+    """The nine density maxima nearest to the origin in the last snapshot, smoothed over 0.7."""
+    mesh = saved.snapshot()
+    stride = max(1, mesh.dimensions[0] // 800)
+    density = mesh["density"].reshape(mesh.dimensions[1::-1])
+    density = ndimage.uniform_filter(density, stride | 1)[::stride, ::stride]
+    spacing = stride * mesh.spacing[0]
+    smooth = ndimage.gaussian_filter(density, 0.7 / spacing)
+    is_peak = (smooth == ndimage.maximum_filter(smooth, 9)) & (smooth > 0.02 * smooth.max())
+    centres = np.argwhere(is_peak)[:, ::-1] * spacing + mesh.origin[:2]
+    return centres[np.argsort(np.hypot(*centres.T))[:9]]
+
+
+def lattice_fit(centres: np.ndarray) -> tuple[float, float]:
+    """The spacing of the square lattice through the centres, and their largest distance from it."""
+    sites = np.round(centres / np.hypot(*centres[1]))
+    if len(np.unique(sites, axis=0)) < 9 or np.abs(sites).max() > 1:
+        return np.nan, np.nan
+    spacing = (centres * sites).sum() / (sites**2).sum()
+    return float(spacing), float(np.hypot(*(centres - spacing * sites).T).max())
+
+
+def main(folder: str) -> None:
+    saved = load(folder)
+    summary, (spacing, misfit) = saved.summary, lattice_fit(cloud_centres(saved))
+    energy = summary["ground_state"]["energy"]
+    print(
+        f"Drift: mass {summary['mass_drift']:.1e}, conserved energy {summary['energy_drift']:.1e}"
+    )
+    print(f"Ground state: {energy:.4f}, {energy / CONTINUUM_GROUND_STATE_ENERGY - 1:+.2%}")
+    print(f"The rms radius is within {radius_error(saved):.2%} of the exact law")
+    print(
+        f"At t = {saved.times[-1]:.4g} the clouds are {spacing:.3f} apart, to within {misfit:.3f}"
+    )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

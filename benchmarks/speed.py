@@ -1,0 +1,211 @@
+"""Our speed beside that of the peers, measured in one run. Keep the machine otherwise idle.
+
+Usage: python -m benchmarks.speed [BENCHMARK ...]
+"""
+
+import json
+import math
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from functools import cache
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from benchmarks import problems
+from benchmarks.verdicts import markdown
+from gpe_dolfinx import load
+
+FOLDER = Path("results/bench/run")
+type Line = tuple[str, str, str, bool]  # work, measurement, target, and whether it is met
+
+
+def launch(ranks: int, *words: object) -> str:
+    launcher = [Path(sys.executable).parent / "mpirun", "-n", ranks] if ranks > 1 else []
+    command = list(map(str, [*launcher, sys.executable, *words]))
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def timed(*words: object) -> float:
+    start = perf_counter()
+    launch(1, *words)
+    return perf_counter() - start
+
+
+def probe(ranks: int, module: str, *words: object) -> dict[str, float]:
+    return json.loads(launch(ranks, "-m", f"benchmarks.{module}", *words).splitlines()[-1])
+
+
+def solve(ranks: int, case: object, *options: object) -> dict[str, Any]:
+    launch(ranks, "-m", "gpe_dolfinx", case, *options, "--output", FOLDER, "--overwrite")
+    return load(FOLDER).summary
+
+
+@cache
+def ours(
+    ranks: int, problem: str, steps: int, scheme: str = "re", cells: int = 0
+) -> dict[str, Any]:
+    settings = (f"--set=problem={problem}", f"--set=steps={steps}", f"--set=cells={cells}")
+    return solve(ranks, problems.__file__, "--scheme", scheme, *settings)
+
+
+def against_plain(ranks: int, problem: str, steps: int, method: str, target: float) -> Line:
+    plain, own = probe(ranks, "plain_dolfinx", problem, steps, method), ours(ranks, problem, steps)
+    gap = abs(own["final"]["interaction_energy"] / plain["interaction_energy"] - 1)
+    theirs, mine = plain["seconds_per_step"], own["seconds_per_step"]
+    return (
+        f"`re` step, {problem}, {ranks} rank{'s' * (ranks > 1)}; plain DOLFINx with {method}",
+        f"{theirs / mine:.1f}× ({mine:.3g} s, {theirs:.3g} s); {own['peak_memory_gib']:.2f} GiB, "
+        f"{plain['peak_memory_gib']:.2f} GiB; results {gap:.0e} apart",
+        f"{target}×",
+        theirs / mine >= target and gap < 1e-8,
+    )
+
+
+def nonlinear(ranks: int, problem: str, steps: int) -> Iterator[Line]:
+    for scheme in ("cn", "im"):
+        mine, linear = (ours(ranks, problem, steps, s)["seconds_per_step"] for s in (scheme, "re"))
+        yield (
+            f"`{scheme}` step, {problem}",
+            f"{mine / linear:.1f} `re` steps",
+            "4",
+            mine <= 4 * linear,
+        )
+
+
+def line() -> Iterator[Line]:
+    yield against_plain(1, "line", 200, "lu", 12)
+    yield from nonlinear(1, "line", 200)
+
+
+def patch() -> Iterator[Line]:
+    yield against_plain(2, "patch", 20, "bcgs", 10)
+    yield from nonlinear(2, "patch", 20)
+
+
+def unstructured() -> Iterator[Line]:
+    if not problems.MESH.exists():
+        probe(1, "probes", "mesh")
+    yield against_plain(2, "unstructured", 5, "bcgs", 5)
+
+
+def cube() -> Iterator[Line]:
+    yield against_plain(2, "cube", 3, "bcgs", 5)
+
+
+def long_steps() -> Iterator[Line]:
+    for method in ("mumps", "bcgs"):
+        try:
+            yield against_plain(2, "long_steps", 2, method, 1)
+        except subprocess.CalledProcessError:
+            yield (
+                f"The same, with {method}",
+                "plain DOLFINx does not converge",
+                "1×",
+                method == "bcgs",
+            )
+
+
+def spectral() -> Iterator[Line]:
+    mine = ours(1, "periodic", 20, "sp2")["seconds_per_step"]
+    theirs = probe(1, "probes", "pygpe")["seconds_per_step"]
+    text = f"{theirs / mine:.1f}× ({mine:.3g} s, {theirs:.3g} s)"
+    yield "`sp2` step, 1024² periodic, against PyGPE", text, "3×", theirs >= 3 * mine
+
+
+def accuracy() -> Iterator[Line]:
+    options = ("--scheme", "cn4", "--degree", 4, "--cells", 1200, "--steps", 2048)
+    solve(1, "two_solitons", *options[:-1], 8)  # compiles the kernels
+    start, error = perf_counter(), solve(1, "two_solitons", *options)["errors"]["h1"]
+    mine = perf_counter() - start
+    theirs = 2048 * probe(1, "plain_dolfinx", "line", 100, "lu")["seconds_per_step"]
+    yield (
+        "Two solitons by `cn4`, degree 4, start to finish, against 2048 plain steps of line",
+        f"H¹ error {error:.1e} in {mine / theirs:.2f} of the time ({mine:.1f} s)",
+        "1e-4 in 0.5",
+        error <= 1e-4 and mine < theirs / 2,
+    )
+
+
+def _bytes_per_node(iterations: float) -> float:
+    """What an `re` step on a rectangle reads and writes, from the sizes of its arrays."""
+    relax, assemble, products = 96 * 2 + 24 + 16, 32 * 2 + 96 + 48 + 32 * 2, 100 + 2 * (132 + 48)
+    stencil, vectors = 32 + 16 + 4, 16 * 11
+    passes = 2 * math.ceil(iterations / 24) * (16 + 8 + 2 * 16) + 2 * (24 + 16 + 40)
+    return relax + assemble + products + stencil + vectors + passes
+
+
+def mott() -> Iterator[Line]:
+    small = ours(2, "patch", 20, "re")["seconds_per_step"]
+    summary = solve(2, "mott", "--stop-after", 20)
+    step, memory = summary["seconds_per_step"], summary["peak_memory_gib"]
+    search = summary["ground_state"]["seconds"] / step
+    yield "Mott, 16 million nodes: memory", f"{memory:.1f} GiB", "14 GiB", memory <= 14
+    yield "Mott: a step", f"{step / small:.1f} steps of patch", "20", step <= 20 * small
+    yield "Mott: the ground state", f"{search:.0f} steps", "200", search <= 200
+    moved = _bytes_per_node(summary["final"]["iterations"]) * summary["nodes"] / step
+    peak = probe(2, "probes", "bandwidth")["bytes_per_second"]
+    text = f"{moved / peak:.0%} of {peak / 1e9:.0f} GB/s"
+    yield "Mott: a step's share of the memory bandwidth", text, "none", True
+
+
+def output() -> Iterator[Line]:
+    seconds = ours(2, "patch", 2048, cells=600)["seconds"]
+    share = (seconds["diagnostics"] + seconds["output"]) / sum(seconds.values())
+    yield "Diagnostics and output, 2048 steps on 600² cells", f"{share:.1%}", "10%", share < 0.1
+
+
+def start_up() -> Iterator[Line]:
+    def tiny(beta: int, steps: int) -> float:
+        options = ("--cells", 64, "--steps", steps, "--set", f"beta={beta}", "--end-time", 0.01)
+        return timed("-m", "gpe_dolfinx", "lattice_2d", *options, "--output", FOLDER, "--overwrite")
+
+    tiny(2300, 4)
+    mine = min(tiny(2000 + k, 5 + k) for k in range(3))
+    theirs = min(timed("-c", "from mpi4py import MPI; import dolfinx.fem.petsc") for _ in range(3))
+    text = f"{mine / theirs:.1f} imports ({mine:.2f} s, {theirs:.2f} s)"
+    yield (
+        "A tiny case, with a new β and step, against importing DOLFINx",
+        text,
+        "6",
+        mine < 6 * theirs,
+    )
+
+
+def scaling() -> Iterator[Line]:
+    for problem in ("patch", "periodic"):
+        runs = [ours(ranks, problem, 3) for ranks in (1, 2, 4, 8)]
+        counts = [run["final"]["iterations"] for run in runs]
+        memory = [run["peak_memory_gib"] / run["ranks"] for run in runs]
+        yield (
+            f"1, 2, 4 and 8 ranks, {problem} ({runs[0]['solver']})",
+            f"{', '.join(map(str, counts))} iterations; "
+            f"{', '.join(f'{gib:.2f}' for gib in memory)} GiB a rank",
+            "level; falling",
+            max(counts) <= 1.1 * min(counts) and memory == sorted(memory, reverse=True),
+        )
+
+
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (
+        *(line, patch, unstructured, cube, long_steps, spectral),
+        *(accuracy, mott, output, start_up, scaling),
+    )
+}
+
+
+def main(names: Sequence[str]) -> int:
+    if unknown := set(names) - set(BENCHMARKS):
+        print(f"Unknown benchmark {min(unknown)!r}. Known: {', '.join(BENCHMARKS)}.")
+        return 2
+    print(markdown(["Work", "Measured", "Target", "Met"], []), end="")
+    for name in names or BENCHMARKS:
+        for *cells, is_met in BENCHMARKS[name]():
+            print(f"| {' | '.join(cells)} | {'yes' if is_met else 'NO'} |", flush=True)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,117 @@
+"""`gpe-dolfinx compare CASE`: errors and times of several schemes, step counts and meshes."""
+
+import argparse
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from gpe_dolfinx.cli.arguments import Parser, add_case_arguments
+from gpe_dolfinx.cli.run_command import load_case
+from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.model import checks
+from gpe_dolfinx.model.case import scheme_name
+
+_NORMS = ("l2", "h1", "density_l1")
+_EXAMPLES = """\
+examples:
+  gpe-dolfinx compare two_solitons --schemes re,cn,sp2 --steps 256,512,1024
+  gpe-dolfinx compare rotating --schemes re,im --steps 256,512 --reference re:8192"""
+
+
+def make_parser() -> Parser:
+    description = "Measure each combination against the exact solution or a reference run."
+    parser = Parser("gpe-dolfinx compare", description, _EXAMPLES)
+    add = parser.add_argument
+    add("--schemes", metavar="A,B,...", help="default: the case's own")
+    add("--steps", metavar="N,M,...", help="default: the case's own")
+    add("--cells", metavar="N,M,...", help="along x; the other axes keep their proportion")
+    add(
+        "--reference",
+        metavar="SCHEME:STEPS[:CELLS]",
+        help="on the finest mesh unless CELLS is given. Default: the case's exact solution, or "
+        "else re2 with 8 times the most steps",
+    )
+    add_case_arguments(parser)
+    return parser
+
+
+def _words(text: str) -> list[str]:
+    return text.replace(",", " ").split() or [text]
+
+
+def _counts(option: str, text: str) -> list[int]:
+    try:
+        numbers = [float(word) for word in _words(text)]
+    except ValueError:
+        raise InputError(f"{option} takes whole numbers, as in 256,512, not {text!r}.") from None
+    return sorted({checks.whole(option, number, 1) for number in numbers})
+
+
+def _order(row: dict[str, Any], earlier: Sequence[dict[str, Any]], norm: str) -> str:
+    """In τ from the run with fewer steps, or else in h from that with fewer cells."""
+    for varied, same, mark in (("steps", "cells", ""), ("cells", "steps", "h")):
+        alike = [r for r in earlier if (r["scheme"], r[same]) == (row["scheme"], row[same])]
+        if alike and alike[-1][norm] and row[norm]:
+            order = math.log(alike[-1][norm] / row[norm], row[varied] / alike[-1][varied])
+            return f"{order:.2f}{mark}"
+    return ""
+
+
+def table(rows: Sequence[dict[str, Any]]) -> str:
+    lines = [["scheme", "cells", "steps", *(w for n in _NORMS for w in (n, "order")), "seconds"]]
+    notes = [""]
+    for number, row in enumerate(rows):
+        line = [row["scheme"], str(row["cells"]), str(row["steps"])]
+        for norm in _NORMS:
+            line += [
+                "-" if row[norm] is None else f"{row[norm]:.4e}",
+                _order(row, rows[:number], norm),
+            ]
+        lines.append([*line, "-" if row["seconds"] is None else f"{row['seconds']:.3g}"])
+        blow_up = row["blow_up_time"]
+        note = "" if blow_up is None else f"energy blow-up from t = {blow_up:.3g}"
+        notes.append(f"FAILED: {row['message']}" if row["status"] == "failed" else note)
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join([*map(str.rjust, line, widths), note]).rstrip()
+        for line, note in zip(lines, notes, strict=True)
+    )
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from gpe_dolfinx.messages import log
+    from gpe_dolfinx.parallel import on_first_rank
+    from gpe_dolfinx.plots.comparison import draw_comparison
+    from gpe_dolfinx.simulation.control import Options
+    from gpe_dolfinx.simulation.evolution import communicator
+    from gpe_dolfinx.simulation.study import Study, Variant, variants
+
+    given = _counts("--steps", arguments.steps) if arguments.steps else None
+    case, origin = load_case(arguments, end_time=arguments.end_time, steps=given and given[0])
+    if not case.steps:
+        raise InputError("A comparison needs steps: give --steps.")
+    steps = given or [case.steps]
+    schemes = list(dict.fromkeys(map(scheme_name, _words(arguments.schemes or case.scheme))))
+    cells: Sequence[int | None] = _counts("--cells", arguments.cells) if arguments.cells else [None]
+    reference = Variant("re2", 8 * steps[-1], cells[-1]) if case.exact is None else None
+    if arguments.reference:
+        scheme, *sizes = arguments.reference.split(":")
+        if len(sizes) not in (1, 2):
+            raise InputError(f"--reference takes SCHEME:STEPS, not {arguments.reference!r}.")
+        count, *mesh = (_counts("--reference", size)[0] for size in sizes)
+        reference = Variant(scheme_name(scheme), count, mesh[0] if mesh else cells[-1])
+
+    folder = Path(arguments.output or Path("results", f"{origin['case']}-compare"))
+    options = Options(
+        arguments.solver, arguments.resume, arguments.overwrite, arguments.ignore_memory
+    )
+    rows = Study(case, folder, options, reference).run(variants(schemes, steps, cells))
+    log.info(f"\n{table(rows)}\n")
+    if len(cells) > 1:
+        log.info("An order is in the step size, or in the cell size where it is marked h.")
+    pictures = on_first_rank(
+        communicator(case), lambda: draw_comparison(origin["case"], rows, folder)
+    )
+    log.info(f"In {folder}: errors.csv, {', '.join(path.name for path in pictures)}.")
+    return 0

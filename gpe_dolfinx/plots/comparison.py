@@ -1,0 +1,66 @@
+"""The pictures of a comparison: errors against step size and cost, and energy against time."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.plots.sheet import Sheet
+
+type Row = dict[str, Any]
+
+_NORMS = {"l2": "L² error", "h1": "H¹ error", "density_l1": "L¹ error of the density"}
+_MARKERS = "os^Dv<>p"
+
+
+def _error_sheet(title: str, rows: Sequence[Row], key: str, label: str) -> Sheet:
+    sheet = Sheet(title, len(_NORMS), aspect=1)
+    schemes, meshes = (list(dict.fromkeys(row[k] for row in rows)) for k in ("scheme", "cells"))
+    for panel, (norm, name) in zip(sheet.panels, _NORMS.items(), strict=True):
+        shown = [row for row in rows if row[norm]]
+        for (scheme, cells), group in groupby(shown, lambda row: (row["scheme"], row["cells"])):
+            x, y = np.array([(row[key], row[norm]) for row in group]).T
+            colour = schemes.index(scheme)
+            marker = _MARKERS[(meshes.index(cells) if len(meshes) > 1 else colour) % len(_MARKERS)]
+            legend = f"{scheme}, {cells} cells" if len(meshes) > 1 else scheme
+            panel.loglog(x, y, color=f"C{colour}", marker=marker, fillstyle="none", label=legend)
+        if key == "step_size" and len({row[key] for row in shown}) > 1:
+            ends = np.array([f(row[key] for row in shown) for f in (min, max)])
+            lowest = min(row[norm] for row in shown)
+            panel.loglog(ends, lowest / 2 * (ends / ends[0]) ** 2, "k:", label="order 2")
+        panel.set(xlabel=label, ylabel=name)
+        panel.tick_params(which="minor", labelbottom=False)
+        panel.grid(alpha=0.3)
+    if sheet.panels[0].lines:
+        sheet.panels[0].legend(fontsize=8)
+    return sheet
+
+
+def _energy_sheet(title: str, rows: Sequence[Row]) -> Sheet:
+    schemes = list(dict.fromkeys(row["scheme"] for row in rows))
+    sheet = Sheet(title, len(schemes), aspect=0.85)
+    for panel, scheme in zip(sheet.panels, schemes, strict=True):
+        ours = [row for row in rows if row["scheme"] == scheme and row["energies"]]
+        for row in ours:
+            mesh = f", {row['cells']} cells" if len({r["cells"] for r in ours}) > 1 else ""
+            panel.plot(row["times"], row["energies"], label=f"{row['steps']} steps{mesh}")
+        if ours:
+            start, energies = ours[0]["energies"][0], np.concatenate([r["energies"] for r in ours])
+            if np.ptp(energies) > 20 * abs(start):
+                panel.set_yscale("symlog", linthresh=abs(start) or 1)
+            elif np.ptp(energies) < 1e-6 * abs(start):  # round-off is not worth magnifying
+                panel.set_ylim(start - 1e-3 * abs(start), start + 1e-3 * abs(start))
+            panel.legend(fontsize=8)
+        panel.set(title=scheme, xlabel="t", ylabel="energy")
+        panel.grid(alpha=0.3)
+    return sheet
+
+
+def draw_comparison(title: str, rows: Sequence[Row], folder: Path) -> list[Path]:
+    return [
+        _error_sheet(title, rows, "step_size", "step size τ").save(folder / "error_vs_step.png"),
+        _error_sheet(title, rows, "seconds", "seconds").save(folder / "error_vs_seconds.png"),
+        _energy_sheet(title, rows).save(folder / "energy.png"),
+    ]

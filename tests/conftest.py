@@ -1,0 +1,32 @@
+import logging
+
+import pytest
+
+from gpe_dolfinx import stack
+
+stack.require()  # h5py must be loaded before DOLFINx's PETSc module
+
+
+@pytest.fixture
+def cli(capsys):
+    """The command line in this process, which is quicker than launching it."""
+    from petsc4py import PETSc
+
+    from gpe_dolfinx.cli.main import main
+
+    def forget_options():
+        for name in set(PETSc.Options().getAll()) - usual_options:
+            PETSc.Options().delValue(name)
+
+    def call(*words, status=0):
+        returned = main(list(map(str, words)))
+        forget_options()
+        printed = "".join(capsys.readouterr())
+        assert returned == status, printed
+        return printed
+
+    usual_options = set(PETSc.Options().getAll())
+    yield call
+    log = logging.getLogger("gpe_dolfinx")
+    log.handlers, log.propagate = [], True
+    log.setLevel(logging.NOTSET)

@@ -1,0 +1,171 @@
+"""Mistakes cost seconds and are named; ordinary spellings work."""
+
+import json
+import subprocess
+import sys
+from contextlib import redirect_stderr
+from io import StringIO
+from pathlib import Path
+
+import pytest
+from launch import SMALL, command, launch, summary
+
+HEADER = "import numpy as np\nfrom gpe_dolfinx import *\n"
+PARTS = {
+    "domain": "Box([(-6, 6)], 40)",
+    "equation": "Equation(beta=1)",
+    "initial": "lambda x: np.exp(-x[0] ** 2)",
+    "end_time": "0.02",
+    "steps": "2",
+}
+
+
+def source(**changes):
+    parts = ", ".join(f"{name}={value}" for name, value in (PARTS | changes).items())
+    return f"{HEADER}case = Case({parts})\n"
+
+
+def potential(body):
+    return source(equation=f"Equation(potential=lambda x: {body})")
+
+
+# The text of the case file, the options, and what the message must say.
+MISTAKES = [
+    (source(scheme="'cnn'"), [], "Did you mean 'cn'"),
+    (source(), ["--scheme", "twostap"], "Did you mean 'two-step'"),
+    (source(), ["--step", "3"], "Did you mean '--steps'"),
+    (SMALL.read_text(), ["--set", "betta=3"], "Did you mean 'beta'"),
+    (SMALL.read_text(), ["--set", "beta"], "NAME=VALUE"),
+    (SMALL.read_text(), ["--set", "beta=1,5"], "takes a number"),
+    (source(), ["--solver", "fast"], "Unknown solver"),
+    (source(), ["--cells", "0"], "cells must be at least 1"),
+    (source(), ["--cells", "many"], "--cells"),
+    (source(), ["--steps", "-4"], "steps must be at least 0"),
+    (source(), ["--steps", "2.5"], "whole number"),
+    (source(), ["--end-time", "inf"], "must be finite"),
+    (source(), ["--degree", "5"], "degree must be"),
+    (source(), ["--walltime", "soon"], "H:MM:SS"),
+    (source(), ["--petsc", "-ksp_type gmress"], "gmress"),
+    (source(), ["--resume", "--overwrite"], "cannot be combined"),
+    (source(end_time="0"), [], "end_time must be positive"),
+    (source(domain="Box([(1, -1)], 9)"), [], "low < high"),
+    (source(domain="Box([(0, np.nan)], 9)"), [], "must be finite"),
+    (source(domain="Box([(0, 1)], (9, 9))"), [], "one for each of 1 axes"),
+    (source(domain="Box([(0, 1)], 9, 'periodc')"), [], "Did you mean 'periodic'"),
+    (source(domain="MeshFile('absent.msh')"), [], "absent.msh"),
+    (source(equation="Equation(kinetic=0)"), [], "kinetic must be positive"),
+    (source(equation="Equation(beta=1j)"), [], "beta must be a real number"),
+    (source(equation="Equation(omega=0.5)"), [], "no rotation in 1D"),
+    (source(equation="Equation(absorption=lambda x: x[0])"), [], "must not be negative"),
+    (source(equation="Equation(nonlinearity=np.floor)"), [], "np.floor"),
+    (potential("1j * x[0]"), [], "potential must be real"),
+    (potential("np.sqrt(5 - x[0])"), [], "potential is not finite"),
+    (potential("np.ones(3)"), [], "potential returned shape (3,)"),
+    (potential("None"), [], "must return numbers"),
+    (potential("x[1]"), [], "line 3"),
+    (source(initial="0"), [], "initial state is zero"),
+    (source(initial="lambda x: np.log(x[0] + 5)"), [], "initial is not finite"),
+    (source(initial="GroundState"), [], "write GroundState(...)"),
+    (source(initial="GroundState(method='dnfg')"), [], "Did you mean 'dngf'"),
+    (source(initial="SavedState('nowhere')"), [], "no checkpoint"),
+    (source(exact="lambda x: x[0]"), [], "exact failed"),
+    (source(observables="{'mass': abs}"), [], "built-in column"),
+    (source(observables="{'u': lambda x, u: u}"), [], "'u' must be real"),
+    (source(fields="['densty']"), [], "Did you mean 'density'"),
+    (source(scheme="'sp2'", degree="2"), [], "sp2 cannot do degree 2"),
+    (source(domain="Box([(0, 1)] * 3, 5000)"), [], "index width"),
+    (source(domain="Box([(0, 1)] * 3, 1000)"), [], "--ignore-memory"),
+    (HEADER, [], "does not define `case`"),
+    (HEADER + "def case():\n    pass\n", [], "must be or return a Case"),
+    (HEADER + "width = 1 / 0\n", [], "line 3: width = 1 / 0"),
+    (HEADER + "case = Case(\n", [], "SyntaxError"),
+    (source(stepz="3"), [], "stepz"),
+]
+
+
+def attempt(folder, number):
+    from petsc4py import PETSc
+
+    from gpe_dolfinx.cli.main import main
+
+    path = Path(folder, f"mistake_{number}.py")
+    with redirect_stderr(StringIO()) as printed:
+        status = main([str(path), "--output", str(path.with_suffix("")), *MISTAKES[number][1]])
+    PETSc.Options().delValue("ksp_type")
+    return status, printed.getvalue()
+
+
+@pytest.fixture(scope="module", params=[1, 2])
+def outcomes(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("mistakes")
+    for number, (text, _, _) in enumerate(MISTAKES):
+        (folder / f"mistake_{number}.py").write_text(text)
+    subprocess.run(
+        command(folder, ranks=request.param, program=[__file__]), check=True, timeout=200
+    )
+    return json.loads((folder / "outcomes.json").read_text())
+
+
+def test_each_mistake_ends_with_status_2_and_its_cause(outcomes):
+    for (status, printed), (_, _, cause) in zip(outcomes, MISTAKES, strict=True):
+        assert (status, printed.count("Error: ") >= 1, cause in printed) == (2, True, True), printed
+        assert "Traceback" not in printed
+        assert "gpe_dolfinx/" not in printed
+
+
+def test_an_error_on_one_rank_ends_all_with_one_message(tmp_path):
+    lone = "from mpi4py import MPI\nassert MPI.COMM_WORLD.rank == 0, 'second rank'\n"
+    for text, cause in (
+        (potential("np.sqrt(5 - x[0])"), "not finite"),
+        (lone + source(), "Assert"),
+    ):
+        (tmp_path / "case.py").write_text(text)
+        printed = launch("case.py", ranks=2, status=2, cwd=tmp_path, timeout=60)
+        assert printed.count(cause) == 1
+        assert "Traceback" not in printed
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_ordinary_spellings(cli, tmp_path, encoding):
+    folder = tmp_path / "my cases"
+    folder.mkdir()
+    (folder / "my_traps.py").write_text("def trap(x, stiffness=2):\n    return stiffness * x**2\n")
+    text = "from my_traps import trap  # β\n" + source(
+        domain="Box([np.float32(-6), 6], np.int64(40), 'Dirichlet')",
+        equation="Equation(np.array(0.5), trap)",
+        steps="1e1",
+        scheme="'Two-Step FEM'",
+    )
+    (folder / "a case.py").write_text(text, encoding, newline="\r\n")
+    cli(folder / "a case.py", "--output", folder / "out put")
+    assert summary(folder / "out put")["steps_done"] == 10
+    assert summary(folder / "out put")["final"]["potential_energy"] > 0.5
+
+
+@pytest.mark.parametrize(
+    ("changes", "warning"),
+    [
+        ({"initial": "1"}, "far from zero on the Dirichlet boundary"),
+        ({"end_time": "3", "steps": "60"}, "Mass has reached the wall"),
+    ],
+)
+def test_walls_are_warned_of_once(cli, tmp_path, changes, warning):
+    (tmp_path / "case.py").write_text(source(**changes))
+    assert cli(tmp_path / "case.py", "--output", tmp_path / "a").count(warning) == 1
+    (tmp_path / "case.py").write_text(source())
+    assert "Warning" not in cli(tmp_path / "case.py", "--output", tmp_path / "b")
+
+
+def test_a_nan_ends_the_run_with_status_1(cli, tmp_path):
+    equation = "Equation(beta=-30, nonlinearity=lambda rho: (1.1 - rho) ** 1.5)"
+    (tmp_path / "case.py").write_text(source(equation=equation, end_time="1", steps="200"))
+    assert "not finite" in cli(tmp_path / "case.py", "--output", tmp_path, status=1)
+    assert summary(tmp_path)["status"] == "failed"
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    results = [attempt(sys.argv[1], number) for number in range(len(MISTAKES))]
+    if MPI.COMM_WORLD.rank == 0:
+        Path(sys.argv[1], "outcomes.json").write_text(json.dumps(results))
