@@ -120,7 +120,7 @@ def errors_table(folder):
 def test_compare_against_the_exact_solution_goes_on_after_a_failure(cli, tmp_path):
     study = ("compare", "two_solitons", "--cells", 3200, "--end-time", 0.5, "--output", tmp_path)
     printed = cli(
-        *study, "--schemes", "cn,sp2", "--steps", "1,256,512", "--petsc", "-snes_max_it 12"
+        *study, "--schemes", "cn,sp2", "--steps", "1,256,512", "--petsc", "-snes_max_it 8"
     )
     rows = errors_table(tmp_path)
     assert ",".join(rows[0]) == "scheme,cells,steps,status,l2,h1,h1_seminorm,density_l1,seconds"

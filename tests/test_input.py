@@ -61,6 +61,9 @@ MISTAKES = [
     (potential("1j * x[0]"), [], "potential must be real"),
     (potential("np.sqrt(5 - x[0])"), [], "potential is not finite"),
     (potential("np.ones(3)"), [], "potential returned shape (3,)"),
+    (potential("np.random.rand(x.shape[1])"), [], "with a seed"),
+    (potential("x[0] / np.sum(x[0] ** 2)"), [], "do not sum over x"),
+    (HEADER + "def case(stir=True):\n    pass\n", ["--set", "stir=no"], "True or False"),
     (potential("None"), [], "must return numbers"),
     (potential("x[1]"), [], "line 3"),
     (source(initial="0"), [], "initial state is zero"),
@@ -115,7 +118,9 @@ def test_each_mistake_ends_with_status_2_and_its_cause(outcomes):
 
 def test_an_error_on_one_rank_ends_all_with_one_message(tmp_path):
     lone = "from mpi4py import MPI\nassert MPI.COMM_WORLD.rank == 0, 'second rank'\n"
+    unseeded = source(equation="Equation(potential=np.random.rand())")
     for text, cause in (
+        (unseeded, "with a seed"),
         (potential("np.sqrt(5 - x[0])"), "not finite"),
         (lone + source(), "Assert"),
     ):

@@ -16,7 +16,7 @@ def test_the_centre_of_mass_follows_the_driven_oscillator(scheme, beta):
     equation = Equation(potential=lambda x, t: (x[0] - np.sin(2 * t) / 2) ** 2 / 2, beta=beta)
     exact, is_spectral = (2 * np.sin(1) - np.sin(2)) / 6, scheme == "sp2"
     case = Case(Box((-10, 10), 160), equation, GroundState(), 1, 1, scheme, 1 if is_spectral else 4)
-    order, steps = (4, (8, 16)) if scheme == "cn4" else (2, (100, 200))
+    order, steps = (4, (8, 16)) if scheme == "cn4" else (2, (150, 300))
     errors = [run(replace(case, steps=n)).summary["final"]["mean_x"] - exact for n in steps]
     assert abs(errors[1]) < 1e-4
     assert orders(errors) == pytest.approx(order, abs=0.25)
@@ -55,9 +55,9 @@ def test_the_cubic_quintic_soliton(scheme):
     equation = Equation(1, nonlinearity=lambda rho: -(rho**2) / 2 + 0.1 * rho**3 / 3)
     degree, order = (1 if scheme == "sp2" else 4), (4 if scheme == "cn4" else 2)
     case = solved_by(
-        travelling, Box((-22, 22), 300), equation, end_time=0.5, degree=degree, scheme=scheme
+        travelling, Box((-26, 26), 600), equation, end_time=0.5, degree=degree, scheme=scheme
     )
-    assert time_orders(case, [4, 8] if order == 4 else [64, 128]) == pytest.approx(order, abs=0.2)
+    assert time_orders(case, [8, 16] if order == 4 else [64, 128]) == pytest.approx(order, abs=0.2)
 
 
 @pytest.mark.parametrize("scheme", ["cn", "cn4"])

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 import psutil
 import pytest
-import pyvista
 from launch import ROOT, SMALL, command, launch, summary
 from small_case import case as small_case
 from solutions import harmonic
+from test_snapshots import read_with_vtk
 
 from gpe_dolfinx import Box, Case, Equation, GroundState, SavedState, load, run
 from gpe_dolfinx.output import checkpoints
@@ -33,7 +33,7 @@ def assert_same_run(folder, unbroken):
         assert ours.diagnostics[name][scheduled] == pytest.approx(
             theirs.diagnostics[name], abs=1e-9
         )
-    assert pyvista.get_reader(folder / "fields.vtkhdf").time_values == pytest.approx(theirs.times)
+    assert list(read_with_vtk(folder)) == pytest.approx(theirs.times)
 
 
 @pytest.fixture(scope="module")
@@ -239,3 +239,27 @@ def test_a_kill_during_compilation_does_not_break_the_next_run(tmp_path, monkeyp
         SMALL, "--output", tmp_path / "run", "--set", "steps=2", "--solver", "assembled", "--resume"
     )
     assert summary(tmp_path / "run")["status"] == "completed"
+
+
+def test_a_noisy_initial_state_resumes(tmp_path):
+    noise = np.random.default_rng(0).normal
+    case = Case(Box((0, 1), 20, "periodic"), Equation(), lambda x: noise(size=x.shape[1]), 1, 2)
+    mass = run(case, tmp_path).summary["final"]["mass"]
+    longer = run(replace(case, end_time=2, steps=4), tmp_path, resume=True)
+    assert longer.diagnostics["mass"] == pytest.approx([mass] * 5)
+
+
+def test_a_saved_periodic_state_is_not_tiled_and_a_cut_is_warned_of(tmp_path, caplog):
+    case = Case(Box((0, 1), 20, "periodic"), Equation(), lambda x: np.sin(np.pi * x[0]) ** 2)
+    mass = run(case, tmp_path).summary["final"]["mass"]
+    wider = Case(Box((-1, 2), 60), Equation(), SavedState(tmp_path))
+    assert run(wider).summary["final"]["mass"] == pytest.approx(mass)
+    run(replace(wider, domain=Box((0, 0.5), 10)))
+    assert "far from zero" in caplog.text
+
+
+def test_a_failed_ground_state_does_not_cost_the_earlier_run(cli, tmp_path):
+    job = ("lattice_2d", "--cells", 20, "--steps", 0, "--output", tmp_path, "--overwrite")
+    cli(*job)
+    assert "still holds the earlier run" in cli(*job, "--set", "beta=-100", status=1)
+    assert summary(tmp_path)["status"] == "completed"

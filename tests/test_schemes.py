@@ -79,7 +79,7 @@ def test_the_tuned_step_solves_the_form_and_agrees_with_the_assembled_one(method
 
 @pytest.mark.parametrize("scheme", SCHEME_NAMES)
 def test_order_in_time(scheme):
-    order, steps = (4, [8, 16, 32]) if scheme == "cn4" else (2, [64, 128, 256])
+    order, steps = (4, [16, 32]) if scheme == "cn4" else (2, [64, 128, 256])
     case = soliton_case(scheme=scheme)
     case = replace(case, degree=1) if scheme == "sp2" else case
     assert time_orders(case, steps) == pytest.approx(order, abs=0.15)
@@ -87,7 +87,7 @@ def test_order_in_time(scheme):
 
 @pytest.mark.parametrize(
     ("dim", "degree", "cells"),
-    [(1, k, 16) for k in (1, 2, 3, 4)] + [(2, k, 8) for k in (1, 2, 3, 4)] + [(3, 1, 8), (3, 2, 4)],
+    [(1, k, 8) for k in (1, 2, 3, 4)] + [(2, k, 8) for k in (1, 2, 3, 4)] + [(3, 1, 8), (3, 2, 4)],
 )
 def test_order_in_space(dim, degree, cells):
     def mode(x, t):

@@ -21,7 +21,8 @@ from vtkmodules.vtkIOHDF import vtkHDFReader
 from gpe_dolfinx.errors import InputError, OutputError
 from gpe_dolfinx.output import snapshots
 from gpe_dolfinx.output.saved_run import load, read_table
-from gpe_dolfinx.output.snapshots import SnapshotWriter, snapshot_files
+from gpe_dolfinx.output.snapshot_format import snapshot_files
+from gpe_dolfinx.output.snapshots import SnapshotWriter
 
 
 def read_with_vtk(folder):

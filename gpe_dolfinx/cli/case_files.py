@@ -49,7 +49,7 @@ def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
         if not equals or not text:
             raise InputError(f"--set takes NAME=VALUE, not {assignment!r}.")
         try:
-            value = ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
+            value = ast.literal_eval({"true": "True", "false": "False"}.get(text.lower(), text))
         except (ValueError, SyntaxError):
             value = text
         settings[name.replace("-", "_")] = value
@@ -99,6 +99,8 @@ def _keywords(case: Any, settings: dict[str, Any]) -> dict[str, Any]:
         default = parameters[name].default
         if type(default) in (int, float) and (isinstance(value, str) or type(value) is tuple):
             raise InputError(f"--set {name} takes a number, not {value!r}.")
+        if type(default) is bool and value not in (True, False):
+            raise InputError(f"--set {name} takes True or False, not {value!r}.")
         if type(default) is int and isinstance(value, float) and value.is_integer():
             keywords[name] = int(value)
     return keywords

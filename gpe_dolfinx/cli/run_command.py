@@ -105,6 +105,8 @@ def _closing_lines(summary: dict[str, Any], output: Path) -> str:
         lines.append(
             f"Drift: mass {summary['mass_drift']:.1e}, energy {summary['energy_drift']:.1e}."
         )
+    if (onset := summary["energy_blow_up_time"]) is not None:
+        lines.append(f"The energy blew up at t = {onset:g}: do not trust what follows that.")
     if errors := summary["errors"]:
         lines.append("Errors: " + ", ".join(f"{name} {e:.5g}" for name, e in errors.items()) + ".")
     files = ("summary.json", "diagnostics.csv", "fields.vtkhdf", "density.png")

@@ -25,7 +25,7 @@ class Assembler:
         space, table = self.space, self.element.mass_table
         add = weighted_mass_kernel(*table.shape)
         for cells in space.chunks():
-            values = np.require(weight(cells).reshape(-1, len(table)), float, "CW")
+            values = np.require(weight(cells).reshape(-1, len(table)), float, ["C", "W"])
             add(matrix, values, cells.start, self.pattern.slots[cells], space.volumes, table)
 
     def weighted_mass(self, weight: Sampler) -> Array:

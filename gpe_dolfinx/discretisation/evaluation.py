@@ -125,5 +125,4 @@ def transfer(evaluate: Callable[[Array], Array], target: Space) -> Array:
     values[: target.owned] = evaluate(target.coordinates()[: target.owned].T)
     values[np.isnan(values)] = 0
     target.halo.update(values)
-    values[target.fixed] = 0
     return values

@@ -52,7 +52,10 @@ def measure(hamiltonian: Hamiltonian, u: np.ndarray, time: float) -> Integrals:
     interaction = equation.beta / 2 * quartic
     if equation.nonlinearity is not None:
         density_energy = hamiltonian.interaction.energy
-        interaction = space.integrate(lambda cells: density_energy(abs2(space.at_points(u, cells))))
+        with np.errstate(all="ignore"):  # a NaN is reported by the caller
+            interaction = space.integrate(
+                lambda cells: density_energy(abs2(space.at_points(u, cells)))
+            )
     potential = hamiltonian.potential(time)
     return Integrals(
         mass=mass,

@@ -55,10 +55,10 @@ def _build(size: int, cells: Array, left: Array, right: Array) -> tuple[Array, A
     for c in range(len(cells)):
         for p in range(len(left)):
             a, b = cells[c, left[p]], cells[c, right[p]]
-            place = np.int64(starts[min(a, b)])
-            while columns[place] != max(a, b):
-                place += 1
-            slots[c, p] = place
+            slot = np.int64(starts[min(a, b)])
+            while columns[slot] != max(a, b):
+                slot += 1
+            slots[c, p] = slot
     return starts, columns[:count].copy(), slots
 
 

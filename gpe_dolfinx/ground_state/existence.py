@@ -28,7 +28,7 @@ def check_equation(energy: Energy) -> None:
     for axis, ends in enumerate(space.lattice.bounds[:2]):
         sides |= np.isclose(x[:, axis, None], ends).any(axis=1)
     weakest = -space.largest(-rise[sides] / np.maximum(centrifugal[sides], 1e-300))
-    if 0.01 < weakest <= 1 + 1e-9:
+    if 1e-4 < weakest <= 1 + 1e-9:
         raise NumericalError(
             f"No ground state exists: the rotation, omega = {equation.omega:g}, is at least as "
             f"fast as the trap (about {abs(equation.omega) * weakest**0.5:.2g}), so the cloud "

@@ -31,6 +31,8 @@ def quasi_newton(energy: Energy, point: Point) -> Iterator[Point]:
         direction -= dot(point.mass_u, direction) / energy.mass * point.u
 
         if (new := _line_search(energy, point, direction)) is None:
+            if not history:
+                return
             history.clear()
         else:
             step, change = new.u - point.u, new.gradient - point.gradient

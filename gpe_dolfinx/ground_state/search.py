@@ -49,6 +49,7 @@ class _Solved:
     def on(self, space: Space) -> np.ndarray:
         evaluator = Evaluator.of(self.space)
         values = transfer(lambda x: evaluator(self.u, x), space)
+        values[space.fixed] = 0
         return values if np.iscomplexobj(self.u) else values.real.copy()
 
 
@@ -70,7 +71,7 @@ class Search:
         if point.residual > self._goal(energy, point, self._tolerance):
             raise NumericalError(
                 f"The ground state did not converge: its residual is {point.residual:.1e} after "
-                f"{self._limit} iterations of method {self._wanted.method!r}, and the tolerance is "
+                f"{self._iterations} iterations of {self._wanted.method!r}, and the tolerance is "
                 f"{self._tolerance:g}. Raise max_iterations or the tolerance, or give a guess."
             )
         return point.u.astype(complex), {
@@ -106,7 +107,9 @@ class Search:
                     iterates = self._method(energy, point := positive)
             if point.residual <= goal:
                 break
-            point = next(iterates)
+            if (following := next(iterates, None)) is None:
+                break  # the method can do no more
+            point = following
             self._count_iteration(energy, point)
         return point
 

@@ -4,7 +4,6 @@ docs/restart.md describes the format.
 """
 
 import json
-import os
 import re
 import shutil
 import zlib
@@ -21,6 +20,7 @@ from gpe_dolfinx.discretisation.fields import Field, Wave
 from gpe_dolfinx.discretisation.space import Space
 from gpe_dolfinx.errors import InputError
 from gpe_dolfinx.messages import log
+from gpe_dolfinx.output.tables import sync
 from gpe_dolfinx.parallel import collectively
 
 FORMAT_VERSION = 1
@@ -49,21 +49,13 @@ def _text_checksum(content: Mapping[str, Any]) -> int:
     return zlib.crc32(json.dumps(content, sort_keys=True).encode())
 
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 def _save(path: Path, array: Array) -> None:
     # Not np.save, whose error for a full disk does not say so.
     array = np.ascontiguousarray(array)
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
         file.write(array.data)
-    _sync(path)
+    sync(path)
 
 
 def checkpoint_folders(run: Path) -> list[Path]:
@@ -120,10 +112,10 @@ def write(run: Path, space: Space, state: State, step: int, details: Mapping[str
 def _commit(partial: Path, final: Path, content: dict[str, Any]) -> None:
     manifest = partial / "manifest.json"
     manifest.write_text(json.dumps(content | {"checksum": _text_checksum(content)}, indent=1))
-    _sync(manifest)
-    _sync(partial)
+    sync(manifest)
+    sync(partial)
     partial.rename(final)
-    _sync(final.parent)
+    sync(final.parent)
     for old in checkpoint_folders(final.parents[1])[:-_KEPT]:
         remove(old)
 

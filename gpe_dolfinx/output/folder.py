@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from gpe_dolfinx.errors import InputError
 from gpe_dolfinx.output import checkpoints
-from gpe_dolfinx.output.snapshots import snapshot_files
+from gpe_dolfinx.output.snapshot_format import SERIES_FILE, snapshot_files
 from gpe_dolfinx.parallel import collectively
 
 SUMMARY, DIAGNOSTICS, VORTICES = "summary.json", "diagnostics.csv", "vortices.csv"
@@ -45,12 +45,14 @@ def _lock(folder: Path, files: ExitStack) -> None:
 
 
 def holds_a_run(folder: Path) -> bool:
-    files = (folder / name for name in (SUMMARY, DIAGNOSTICS))
+    files = (folder / name for name in (SUMMARY, DIAGNOSTICS, VORTICES, SERIES_FILE))
     return any(map(Path.exists, files)) or bool(checkpoints.checkpoint_folders(folder))
 
 
 def clear(folder: Path, pictures: list[Path]) -> None:
     """Remove the files of an earlier run, and nothing else."""
+    if not (folder / SUMMARY).exists():
+        pictures = []  # of that name, but not ours
     (folder / SUMMARY).unlink(missing_ok=True)
     # Oldest first: whatever a kill leaves is then the newest state.
     for checkpoint in checkpoints.checkpoint_folders(folder):

@@ -116,5 +116,5 @@ def read_table(path: Path) -> dict[str, np.ndarray]:
 
 def _column(name: str, cells: list[str]) -> np.ndarray:
     values = np.array([float(cell.strip() or "nan") for cell in cells])
-    is_integer = name in _INTEGER_COLUMNS and np.isfinite(values).all()
+    is_integer = name in _INTEGER_COLUMNS and np.isfinite(values).all() and not (values % 1).any()
     return values.astype(int) if is_integer else values

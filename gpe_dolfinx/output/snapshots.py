@@ -24,12 +24,11 @@ from gpe_dolfinx.output.snapshot_format import (
     snapshot_files,
 )
 from gpe_dolfinx.output.snapshot_series import write_series
+from gpe_dolfinx.output.tables import sync
 from gpe_dolfinx.parallel import collectively
 
 if TYPE_CHECKING:
     from gpe_dolfinx.discretisation.space import Space
-
-__all__ = ["SnapshotWriter", "snapshot_files"]
 
 FIELDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "density": lambda u: u.real**2 + u.imag**2,
@@ -56,6 +55,7 @@ class SnapshotWriter:
         self._snapshots: dict[int, Snapshot] = {}
         self._series_is_stale = False
         self._series_due = monotonic()
+        self._unsynced: set[Path] = set()
 
     def has(self, step: int) -> bool:
         return step in self._snapshots
@@ -80,6 +80,9 @@ class SnapshotWriter:
                 path.unlink()
             raise
         self._snapshots[snapshot.step] = snapshot
+        self._unsynced.add(path)
+        if isinstance(self._share, _MeshShare):
+            self._unsynced.add(self._folder / snapshot.mesh_pieces()[self._comm.rank])
         self._series_is_stale = True
         with collectively(self._comm):
             if monotonic() >= self._series_due:
@@ -95,6 +98,12 @@ class SnapshotWriter:
                 self._keep_only(kept)
         self._snapshots = {snapshot.step: snapshot for snapshot in self._comm.bcast(kept)}
         self._series_is_stale = False
+
+    def sync(self) -> None:
+        """Force this rank's new pieces to the disk."""
+        with collectively(self._comm):
+            while self._unsynced:
+                sync(self._unsynced.pop())
 
     def close(self) -> None:
         """Bring the series file up to date."""

@@ -5,6 +5,15 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 
+def sync(path: Path) -> None:
+    """Force a file or a folder to the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 def replace_text(path: Path, text: str) -> None:
     """Write a file so that a kill or a full disk leaves the old one."""
     partial = path.with_name(f".{path.name}.partial")
@@ -37,5 +46,4 @@ class Table:
             file.write("".join(",".join(map(str, row)) + "\n" for row in rows))
 
     def sync(self) -> None:
-        with self._path.open("a") as file:
-            os.fsync(file.fileno())
+        sync(self._path)

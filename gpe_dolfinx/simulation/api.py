@@ -10,6 +10,7 @@ import numpy as np
 
 from gpe_dolfinx import signals
 from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.messages import log
 from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.output.folder import locked
 from gpe_dolfinx.simulation.control import Options
@@ -45,7 +46,8 @@ def run_with_options(case: Case, output: str | os.PathLike[str] | None, options:
             path = Path(output).expanduser()
             held.enter_context(locked(path, evolution.comm))
             held.enter_context(signals.noted())
-            recorder = Recorder(path, evolution)
+            source = [options.origin.get(key) for key in ("case_sha256", "settings")]
+            recorder = Recorder(path, evolution, repr(source) if options.origin else None)
         loop = Loop(evolution, options, recorder)
         loop.run()
     return Result(loop)
@@ -67,8 +69,13 @@ def run(
     Raises:
         InputError: The case or the folder cannot be used.
         NumericalError: A solver did not converge, or the solution stopped being finite.
+        SystemExit: SIGTERM, SIGUSR1 or Ctrl-C stopped a run with a folder, after a checkpoint.
     """
-    return run_with_options(case, output, Options(solver, resume, overwrite, ignore_memory))
+    result = run_with_options(case, output, Options(solver, resume, overwrite, ignore_memory))
+    if result.summary["status"] == "stopped":  # a script must not take it for the end result
+        log.warning(f"{result.summary['message']} Go on with resume=True.")
+        raise SystemExit(0)
+    return result
 
 
 class Simulation:

@@ -32,10 +32,11 @@ class Interrupted(Exception):
 
 
 class Control:
-    def __init__(self, options: Options, comm: MPI.Comm) -> None:
+    def __init__(self, options: Options, comm: MPI.Comm, nodes: int) -> None:
         self._options, self._comm = options, comm
         self._steps, self._saved = 0, monotonic()
-        self._step_seconds = self._save_seconds = 0.0
+        # Until one has been timed, a checkpoint is taken to need 100 bytes a node at 200 MB/s.
+        self._step_seconds, self._save_seconds = 0.0, nodes * 5e-7
 
     def poll(self) -> None:
         if total(self._comm, int(signals.received())):

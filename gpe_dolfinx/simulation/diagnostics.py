@@ -25,20 +25,20 @@ _BLOW_UP = 0.1
 
 
 def _near_walls(space: Space) -> np.ndarray:
-    """The owned nodes in the outer 3% of a box, or within two cells of another mesh's walls."""
+    """The owned nodes in the cells along Dirichlet walls, and in the outer 3% of a box."""
     near = np.zeros(space.size)
     if space.lattice is None:
         near[space.fixed] = 1
-        for _ in range(2):
-            near[space.cell_nodes[near[space.cell_nodes].any(axis=1)]] = 1
-            space.halo.accumulate(near)
+        near[space.cell_nodes[near[space.cell_nodes].any(axis=1)]] = 1
+        space.halo.accumulate(near)
     else:
         box = space.domain
-        for x, (low, high), kind in zip(
-            space.coordinates().T, box.bounds, box.boundary, strict=True
+        for x, ends, cells, kind in zip(
+            space.coordinates().T, box.bounds, box.cells, box.boundary, strict=True
         ):
             if kind == "dirichlet":
-                near[np.abs(2 * x - low - high) > 0.94 * (high - low)] = 1
+                band = max(0.03, 1.01 / cells) * (ends[1] - ends[0])
+                near[(x < ends[0] + band) | (x > ends[1] - band)] = 1
     return np.flatnonzero(near[: space.owned])
 
 

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from gpe_dolfinx import stack
 from gpe_dolfinx.discretisation.assembly import Assembler
 from gpe_dolfinx.discretisation.dynamics import Dynamics
 from gpe_dolfinx.discretisation.fields import Wave
@@ -27,7 +28,7 @@ from gpe_dolfinx.schemes import SCHEMES
 from gpe_dolfinx.simulation import preflight, resources
 from gpe_dolfinx.simulation.initial_state import initial_values
 from gpe_dolfinx.solvers.assembled import AssembledStepper
-from gpe_dolfinx.solvers.petsc_tools import is_given
+from gpe_dolfinx.solvers.petsc_tools import check_options, is_given
 from gpe_dolfinx.solvers.tuned import TunedStepper
 from gpe_dolfinx.timing import Stopwatch
 
@@ -62,9 +63,12 @@ class Evolution:
         self._shared, self._keeps_initial = shared or Shared(), shared is not None
         self.case, self.comm, self.stopwatch = case, communicator(case), Stopwatch()
         self.solver = checks.choice("solver", solver, _STEPPERS)
-        if self.solver == "auto" and is_given("", "pc_type", "step_pc_type", "newton_pc_type"):
+        if self.solver == "auto" and any(is_given(p, "pc_type") for p in ("step_", "newton_")):
             log.info("PETSc's own preconditioners need its matrices: using the assembled solver.")
             self.solver = "assembled"
+        check_options(self.comm)
+        if self.solver == "assembled":
+            stack.require_compiler()
         self.tau, self.step, self.iterations = step_size(case), 0, 0
         self.ground_state: dict[str, Any] | None = None
 
@@ -80,6 +84,7 @@ class Evolution:
         if not isinstance(box, Box):
             check(self.space.dim, self.comm.allreduce(len(self.space.cell_nodes)))
         preflight.try_functions(case, self.space)
+        preflight.check_pointwise(case, self.space)
         preflight.warn_of_idle_settings(case, self.comm.size)
         self.u = Wave(self.space)
 

@@ -11,10 +11,11 @@ import numpy as np
 from gpe_dolfinx.discretisation.space import Space
 from gpe_dolfinx.model.case import Case, step_size
 from gpe_dolfinx.model.equation import Equation, absorption_at, is_driven, potential_at
-from gpe_dolfinx.model.functions import sample
+from gpe_dolfinx.model.functions import UserFunction, sample
 from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedState, phase_factor
 from gpe_dolfinx.model.nonlinearity import Interaction
 from gpe_dolfinx.parallel import collectively, total
+from gpe_dolfinx.simulation.preflight import is_pointwise
 
 Array = np.ndarray
 
@@ -59,12 +60,18 @@ class _Prober:
         match state:
             case GroundState():
                 own = self.equation(state.equation, [0.0]) if state.equation else None
-                return {"mass": state.mass, "ground state's equation": own}
+                guess = {} if state.guess is None else self._function("guess", state.guess)
+                return {"mass": state.mass, "ground state's equation": own, **guess}
             case Imprint():
                 return {"phase": self(partial(phase_factor, state)), **self.initial(state.state)}
             case SavedState():
-                return {"folder": state.folder.name}
-        return {"values": self(partial(sample, "initial", state))}
+                return {"folder": str(state.folder)}
+        return self._function("initial", state)
+
+    def _function(self, name: str, user_function: UserFunction) -> dict[str, Any]:
+        """Noise has no fingerprint."""
+        function = partial(sample, name, user_function)
+        return {f"{name} function": self(function) if is_pointwise(function, self._space) else None}
 
 
 def identity(case: Case, space: Space, horizon: float) -> dict[str, Any]:
@@ -79,7 +86,9 @@ def identity(case: Case, space: Space, horizon: float) -> dict[str, Any]:
             "geometry": probe(lambda x: np.array([1, 1j, 0.7 + 0.3j])[: space.dim] @ x),
             "boundary": {"fingerprint": [float(total(space.comm, _weights(walls).sum()))]},
         }
-    times = [horizon * share for share in (0, 0.137, 0.382, 0.618, 0.871, 1)]
+    # Unevenly spaced, so that no periodic drive slips through. Large meshes get fewer.
+    count = min(100, max(5, 2 * 10**6 // space.nodes))
+    times = [0.0, horizon, *(horizon * _weights(np.arange(count))).tolist()]
     return {
         "dimension": space.dim,
         "mesh": mesh,

@@ -1,6 +1,7 @@
 """From the description of an initial state to nodal values."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.functions import sample
 from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedState, phase_factor
 from gpe_dolfinx.output import checkpoints
+from gpe_dolfinx.simulation.preflight import is_pointwise
 
 Array = np.ndarray
 
@@ -41,7 +43,12 @@ def initial_values(
         case SavedState():
             values = _saved(state, space)
         case _:
-            values = space.interpolate(lambda x: sample("initial", state, x))
+            values = space.interpolate(function := partial(sample, "initial", state))
+            if not is_pointwise(function, space):
+                log.warning(
+                    "initial gives other values when called again on a part of the points. For "
+                    "noise that is fine, but a sum over x, as in normalising, comes out wrong."
+                )
     peak, at_wall = space.largest(np.abs(values)), space.largest(np.abs(values[space.fixed]))
     values[space.fixed] = 0
     if not space.largest(np.abs(values)) > 1e-150:
@@ -72,6 +79,7 @@ def _saved(state: SavedState, space: Space) -> Array:
         earlier = Wave(Space(Box(**identity["mesh"]["box"]), identity["degree"], space.comm))
         checkpoint.read(earlier.space, {"u": earlier})
         evaluator, values = Evaluator.of(earlier.space), earlier.values
+        evaluator.periods.clear()  # or a larger domain would be tiled with copies
     else:
         evaluator, values = _saved_cells(checkpoint, space, identity["degree"])
     return transfer(lambda x: evaluator(values, x), space)

@@ -23,7 +23,7 @@ class Loop:
     def __init__(self, evolution: Evolution, options: Options, recorder: Recorder | None) -> None:
         self.evolution, self.diagnostics = evolution, Diagnostics(evolution)
         self._options, self._recorder = options, recorder
-        self._control = Control(options, evolution.comm)
+        self._control = Control(options, evolution.comm, evolution.space.nodes)
         self.step_seconds: list[float] = []
         self.summary: dict[str, Any] = {}
 
@@ -64,6 +64,9 @@ class Loop:
             recorder.clear()
 
     def _give_up(self, status: str, message: str) -> None:
+        if self._recorder and self._recorder.holds_results():
+            log.warning(f"{self._recorder.path} still holds the earlier run.")
+            self._recorder = None
         if self._recorder:
             self._recorder.clear()
         self._report(status, message=message)

@@ -1,6 +1,9 @@
 """Checks on a case that take no time, made before the work that does."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -46,13 +49,17 @@ def check_combination(case: Case, dim: int) -> None:
             raise InputError(f"sp2 cannot do {what}. Use a finite element scheme, such as re.")
 
 
+def _spread_points(space: Space) -> np.ndarray:
+    count = len(space.cell_nodes)
+    last = space.points(slice(max(0, count - 1), count))
+    return np.hstack([space.points(slice(0, count, count // 997 | 1)), last])
+
+
 def try_functions(case: Case, space: Space) -> None:
     """Call each of the user's functions on a few thousand points from all over the domain."""
-    count = len(space.cell_nodes)
-    x = space.points(slice(0, count, count // 997 | 1))
-    x = np.hstack([x, space.points(slice(max(0, count - 1), count))])
+    x = _spread_points(space)
     with collectively(space.comm):
-        if not count:
+        if not x.size:
             return
         for equation in _equations(case):
             potential_at(equation, x, 0.0)
@@ -66,6 +73,29 @@ def try_functions(case: Case, space: Space) -> None:
         for state in layers(case.initial):
             if isinstance(state, Imprint):
                 phase_factor(state, x)
+
+
+def is_pointwise(function: Callable[[np.ndarray], np.ndarray], space: Space) -> bool:
+    """Whether a point's value is the same in every call and on every rank."""
+    x = _spread_points(space)
+    x = space.comm.bcast(x, root=space.comm.allreduce((x.shape[1], space.comm.rank), MPI.MAXLOC)[1])
+    with collectively(space.comm):
+        whole, part = function(x)[::-3], function(x[:, ::-3])
+    agrees = np.allclose(part, space.comm.bcast(whole), rtol=1e-9, atol=1e-12 * np.abs(whole).max())
+    return bool(space.comm.allreduce(agrees, MPI.LAND))
+
+
+def check_pointwise(case: Case, space: Space) -> None:
+    advice = (
+        "must give the same value at a point in every call and on every rank, since it is called "
+        "on a part of the points at a time. Draw random numbers outside it, with a seed, and do "
+        "not sum over x inside it."
+    )
+    functions = [("potential", partial(potential_at, e, time=0.0)) for e in _equations(case)]
+    functions.append(("potential", partial(potential_at, case.equation, time=case.end_time / 2)))
+    for name, function in [*functions, ("absorption", partial(absorption_at, case.equation))]:
+        if not is_pointwise(function, space):
+            raise InputError(f"{name} {advice}")
 
 
 def warn_of_idle_settings(case: Case, ranks: int) -> None:

@@ -12,7 +12,7 @@ from gpe_dolfinx.output import checkpoints, folder
 from gpe_dolfinx.output.saved_run import VORTEX_COLUMNS, read_summary, read_table
 from gpe_dolfinx.output.snapshots import SnapshotWriter
 from gpe_dolfinx.output.tables import Table, replace_text
-from gpe_dolfinx.parallel import on_first_rank
+from gpe_dolfinx.parallel import collectively, on_first_rank
 from gpe_dolfinx.plots.files import PICTURES
 from gpe_dolfinx.simulation.diagnostics import Diagnostics, Row
 from gpe_dolfinx.simulation.evolution import Evolution
@@ -23,8 +23,9 @@ from gpe_dolfinx.simulation.schedules import planned_steps
 class Recorder:
     """All methods are collective."""
 
-    def __init__(self, path: Path, evolution: Evolution) -> None:
-        self.path, self._evolution = path, evolution
+    def __init__(self, path: Path, evolution: Evolution, source: str | None = None) -> None:
+        """`source` identifies the text and settings of the case, if it came from a file."""
+        self.path, self._evolution, self._source = path, evolution, source
         self._space, self._comm = evolution.space, evolution.comm
         self.planned_steps, self._horizon = evolution.case.steps, evolution.case.end_time
         self._saved_step = -1
@@ -47,7 +48,7 @@ class Recorder:
         """Load the last checkpoint into the evolution. False if there is nothing to resume."""
         evolution, checkpoint = self._evolution, checkpoints.latest(self.path, self._comm)
         if checkpoint is None:
-            if on_first_rank(self._comm, self._has_results):
+            if self.holds_results():
                 raise InputError(
                     f"{self.path} holds results but no checkpoint, so it cannot be resumed. Use "
                     "--overwrite to replace it, or another --output."
@@ -71,13 +72,23 @@ class Recorder:
         on_first_rank(self._comm, remove_later)
         return True
 
-    def _has_results(self) -> bool:
-        return (self.path / folder.SUMMARY).exists() and read_summary(self.path)["steps_done"] > 0
+    def holds_results(self) -> bool:
+        """Whether a run here got as far as a state, unless it was cut off before its first step."""
+
+        def look() -> bool:
+            if not (self.path / folder.SUMMARY).exists():
+                return False
+            summary = read_summary(self.path)
+            return summary["steps_done"] > 0 or summary["status"] == "completed"
+
+        return on_first_rank(self._comm, look)
 
     def _check_fit(self, saved: dict[str, Any], case: Case) -> None:
         self._horizon, before = saved["horizon"], saved["identity"]
         if not saved["steps"]:  # a ground state alone may go on with any step
             before = before | {"step size": self._identity["step size"]}
+        if self._source and self._source == saved.get("source"):  # it may be random, or have moved
+            before = before | {"initial state": self._identity["initial state"]}
         if changed := list(differences(before, self._identity)):
             raise InputError(
                 f"The run in {self.path} cannot be resumed, since these differ: "
@@ -103,13 +114,15 @@ class Recorder:
 
         def open_tables() -> dict[str, Any]:
             path = self.path / folder.DIAGNOSTICS
-            self._tables["diagnostics"] = Table(path, diagnostics.columns, step)
+            self._tables["diagnostics"] = Table(path, diagnostics.columns, step or -1)
             if self._space.dim == 2:
                 last = step if self._snapshots.has(step) else step - 1
                 self._tables["vortices"] = Table(self.path / folder.VORTICES, VORTEX_COLUMNS, last)
             return read_table(path)
 
         diagnostics.restore(on_first_rank(self._comm, open_tables))
+        if step > 0 and not (diagnostics.rows and diagnostics.rows[0]["step"] == 0):
+            log.warning("diagnostics.csv has lost its first rows: drifts count from what is left.")
 
     def write_row(self, row: Row) -> None:
         on_first_rank(self._comm, lambda: self._tables["diagnostics"].append([row.values()]))
@@ -133,12 +146,16 @@ class Recorder:
         if evolution.step == self._saved_step:
             return
         # What a checkpoint presupposes must be on the disk before it.
-        on_first_rank(self._comm, lambda: [table.sync() for table in self._tables.values()])
+        with collectively(self._comm):
+            for table in self._tables.values():  # only the first rank has any
+                table.sync()
+        self._snapshots.sync()
         details = {
             "time": evolution.time,
             "steps": evolution.case.steps,
             "planned_steps": self.planned_steps,
             "horizon": self._horizon,
+            "source": self._source,
             "identity": self._identity,
             "iterations": evolution.iterations,
             "ground_state": evolution.ground_state,

@@ -13,7 +13,8 @@ from petsc4py import PETSc
 from gpe_dolfinx.discretisation.element import element
 from gpe_dolfinx.errors import InputError
 from gpe_dolfinx.model.case import Case
-from gpe_dolfinx.model.initial import GroundState, Imprint
+from gpe_dolfinx.model.initial import GroundState
+from gpe_dolfinx.simulation.preflight import layers
 
 _GIB = 2**30
 # Entries in a row of a matrix's upper triangle, by dimension and degree.
@@ -32,8 +33,8 @@ def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) ->
         stepping = 200 * nodes * ranks
     elif solver == "assembled":
         stepping += (300 + 8 * len(reference.weights)) * cells + 200 * entries
-    initial = case.initial.state if isinstance(case.initial, Imprint) else case.initial
-    searching = 40 * entries + 130 * nodes if isinstance(initial, GroundState) else 0
+    is_searched = any(isinstance(state, GroundState) for state in layers(case.initial))
+    searching = 40 * entries + 130 * nodes if is_searched else 0
     return needed + max(stepping, searching)
 
 

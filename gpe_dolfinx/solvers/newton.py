@@ -48,7 +48,7 @@ class Newton:
     ) -> None:
         """With an approximate Jacobian, it gives up as soon as it contracts slowly."""
         self._space, self._unknown, self._residual = hamiltonian.space, unknown, residual
-        self._is_approximate = is_approximate
+        self._is_approximate, self._update = is_approximate, math.inf
         self._mass = hamiltonian.assembler.lumped_mass
         self._stiffness = np.abs(hamiltonian.pattern.diagonal(hamiltonian.linear_part(0.0)))
         self._values = np.zeros_like(unknown.values)

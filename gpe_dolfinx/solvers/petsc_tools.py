@@ -1,25 +1,44 @@
 """PETSc objects around our arrays, and the user's PETSc options."""
 
+import re
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.errors import InputError
 
 Array = np.ndarray
 
 
+def _prefix_in_use(prefix: str) -> str:
+    """A solver takes the options with its own prefix if there are any, and else those with none."""
+    return prefix if any(name.startswith(prefix) for name in PETSc.Options().getAll()) else ""
+
+
 def configure(solver: Any, prefix: str) -> None:
-    """Apply the options without a prefix, then those with this solver's own."""
+    solver.setOptionsPrefix(_prefix_in_use(prefix) or None)
     solver.setFromOptions()
-    solver.setOptionsPrefix(prefix)
-    solver.setFromOptions()
+
+
+def check_options(comm: MPI.Comm) -> None:
+    """Refuse now what a solver would refuse at the first step."""
+    if not PETSc.Options().getAll():
+        return
+    try:
+        for kind, prefix in ((PETSc.KSP, "step_"), (PETSc.SNES, "newton_")):
+            configure(solver := kind().create(comm), prefix)
+            solver.destroy()
+    except PETSc.Error as error:
+        cause = re.sub(r"^\[\d+\] ", "", str(error).strip().splitlines()[-1])
+        raise InputError(f"PETSc refuses the options: {cause}") from None
 
 
 def is_given(prefix: str, *names: str) -> bool:
-    options = PETSc.Options()
-    return any(start + name in options for name in names for start in ("", prefix))
+    return any(_prefix_in_use(prefix) + name in PETSc.Options() for name in names)
 
 
 def reason_name(solver: Any) -> str:

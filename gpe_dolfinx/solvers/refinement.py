@@ -46,22 +46,25 @@ class Refinement:
         rtol, atol, _, most = ksp.getTolerances()
         residual, norm = b.array_r.view(complex), b.norm()
         first, previous, goal = norm, math.inf, max(atol, rtol * norm, 1e-300)
+        inverse = preconditioner.inverse
         for iteration in range(most + 1):
             ksp.setIterationNumber(iteration)
-            ksp.setResidualNorm(norm)
+            ksp.setResidualNorm(math.inf if math.isnan(norm) else norm)
             ksp.monitor(iteration, norm)
-            if norm <= goal or (norm < 1e-7 * first and self.is_round_off(norm, x)):
-                return ksp.setConvergedReason(Reason.CONVERGED_ATOL)
             if not math.isfinite(first):
                 return ksp.setConvergedReason(Reason.DIVERGED_NANORINF)
+            if norm <= goal or (norm < 1e-7 * first and self.is_round_off(norm, x)):
+                return ksp.setConvergedReason(Reason.CONVERGED_ATOL)
             if not norm < 0.5 * previous:
-                if norm < 1e-10 * first or not preconditioner.escalate():
+                has_moved_on = preconditioner.inverse is not inverse
+                if norm < 1e-10 * first or not (has_moved_on or preconditioner.escalate()):
                     return ksp.setConvergedReason(Reason.DIVERGED_BREAKDOWN)
                 x.zeroEntries()
                 residual, norm = b.array_r.view(complex), first
             if iteration < most:
+                inverse = preconditioner.inverse
+                asked = min(0.1, self._next_reduction(goal / norm) * self._slack[iteration])
                 with x as values:
-                    asked = min(0.1, self._next_reduction(goal / norm) * self._slack[iteration])
                     preconditioner.improve(values.view(complex), residual, norm, asked)
                 previous, (residual, norm) = norm, self.residual(b, x)
                 if norm > 0 and preconditioner.inverse.is_planned:

@@ -145,6 +145,7 @@ class _NonlinearSolver:
     def solve(self, theta: float, time: float) -> None:
         stepper, self._step = self._stepper, (theta, time)
         goal = stepper.goal(self._old)
+        stepper.hamiltonian.potential(time)  # if it fails, then not inside a PETSc callback
 
         def converges(newton: Newton) -> bool:
             stepper.preconditioner.is_stale = True
