@@ -116,7 +116,7 @@ def spectral() -> Iterator[Line]:
 
 def accuracy() -> Iterator[Line]:
     options = ("--scheme", "cn4", "--degree", 4, "--cells", 1200, "--steps", 2048)
-    solve(1, "two_solitons", *options[:-1], 8)  # compiles the kernels
+    solve(1, "two_solitons", *options, "--stop-after", 1)  # compiles the kernels
     start, error = perf_counter(), solve(1, "two_solitons", *options)["errors"]["h1"]
     mine = perf_counter() - start
     theirs = 2048 * probe(1, "plain_dolfinx", "line", 100, "lu")["seconds_per_step"]

@@ -14,6 +14,8 @@ from gpe_dolfinx.parallel import total
 
 Array = np.ndarray
 
+_HALF_ON_DIAGONAL = np.array([1, 0.5], dtype=np.float32)
+
 
 @kernel
 def _build(size: int, cells: Array, left: Array, right: Array) -> tuple[Array, Array, Array]:
@@ -63,10 +65,10 @@ def _build(size: int, cells: Array, left: Array, right: Array) -> tuple[Array, A
 
 
 @kernel
-def add_product(
+def _add_by_rows(
     y: Array, starts: Array, columns: Array, x: Array, a: Any, first: Any, b: Any, second: Any
 ) -> Any:
-    """y += (a first + b second) x for symmetric matrices. Returns xᵀy, without conjugation.
+    """y += (a first + b second) x for symmetric matrices. Returns xᵀy, if y was zero.
 
     `a` may be None for a factor of one, and `second` None for no second matrix.
     """
@@ -89,7 +91,25 @@ def add_product(
 
 
 @kernel
-def add_skew_product(y: Array, starts: Array, columns: Array, x: Array, a: Any, skew: Any) -> None:
+def _add_by_entries(
+    y: Array, rows: Array, columns: Array, x: Array, a: Any, first: Any, b: Any, second: Any
+) -> Any:
+    """The same, for short rows of random length, where each row's end would be mispredicted."""
+    form = 0.0 * y[:0].sum()
+    for k in range(len(rows)):
+        row, column = rows[k], columns[k]
+        entry = first[k] if a is None else a * first[k]
+        value = entry if second is None else entry + b * second[k]
+        value *= _HALF_ON_DIAGONAL[np.uint8(row == column)]
+        here, term = x[row], value * x[column]
+        y[row] += term
+        y[column] += value * here
+        form += here * term
+    return 2 * form
+
+
+@kernel
+def _add_skew_product(y: Array, starts: Array, columns: Array, x: Array, a: Any, skew: Any) -> None:
     """y += a skew x, for an antisymmetric matrix."""
     for row in range(len(starts) - 1):
         here, result = a * x[row], y[row]
@@ -105,6 +125,8 @@ class Pattern:
         self.space = space
         self.cells = space.cell_nodes.view(np.uint32)
         self.starts, self.columns, self.slots = _build(space.size, self.cells, *space.element.pairs)
+        is_ragged = space.lattice is None and space.dim == 2 and space.degree == 1
+        self._product = (_add_by_entries, self.rows()) if is_ragged else (_add_by_rows, self.starts)
 
     def zeros(self) -> Array:
         return np.zeros(len(self.columns))
@@ -119,12 +141,16 @@ class Pattern:
 
     def add(
         self, y: Array, x: Array, a: Any, first: Array, b: Any = None, second: Array | None = None
-    ) -> None:
-        """This rank's share of y += (a first + b second) x. End the sum with `finish`."""
-        add_product(y, self.starts, self.columns, x, a, first, b, second)
+    ) -> complex:
+        """This rank's share of y += (a first + b second) x, to be ended with `finish`.
+
+        If y was zero, it returns the rank's share of xᵀy, without conjugation.
+        """
+        add, rows = self._product
+        return add(y, rows, self.columns, x, a, first, b, second)
 
     def add_skew(self, y: Array, x: Array, a: Any, skew: Array) -> None:
-        add_skew_product(y, self.starts, self.columns, x, a, skew)
+        _add_skew_product(y, self.starts, self.columns, x, a, skew)
 
     def finish(self, y: Array) -> Array:
         """Sum the ranks' shares of a product, and drop the Dirichlet rows."""

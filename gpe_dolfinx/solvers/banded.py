@@ -6,6 +6,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from numba.extending import register_jitable
 
 from gpe_dolfinx.compiled import kernel
 from gpe_dolfinx.discretisation.sparse import Pattern
@@ -17,21 +18,66 @@ Array = np.ndarray
 _MOST_JOINTS = 16
 
 
+@register_jitable(inline="always")
+def _reciprocal(z: complex) -> complex:
+    return z.conjugate() * (1 / (z.real**2 + z.imag**2))
+
+
+@register_jitable(inline="always")
+def _entry(places: Array, row: int, j: int, real: Array, factor: complex, imag: Array) -> complex:
+    """Of real + factor imag. A place of -1 is an entry of the identity."""
+    place = places[row, j]
+    return real[place] + factor * imag[place] if place >= 0 else 1.0 * (j == 0)
+
+
+@kernel
+def _factorise_from_both_ends(
+    band: Array, places: Array, real: Array, factor: complex, imag: Array
+) -> None:
+    """For a tridiagonal matrix of odd size. Each row waits for the last, so two run abreast."""
+    middle, down, up = len(places) // 2, 0j, 0j
+    for top in range(middle):
+        end = 2 * middle - top
+        below = _entry(places, top, 1, real, factor, imag)
+        above = _entry(places, end - 1, 1, real, factor, imag)
+        first = _reciprocal(_entry(places, top, 0, real, factor, imag) - down)
+        last = _reciprocal(_entry(places, end, 0, real, factor, imag) - up)
+        band[top, 0], band[top, 1] = first, below * first
+        band[end, 0], band[end, 1] = last, above * last
+        down, up = below * below * first, above * above * last
+    band[middle, 0] = _reciprocal(_entry(places, middle, 0, real, factor, imag) - down - up)
+
+
+@kernel
+def _substitute_from_both_ends(band: Array, x: Array) -> None:
+    middle, down, up = (len(x) - 1) // 2, 0j, 0j
+    for top in range(middle):
+        end = 2 * middle - top
+        first, last = x[top] - down, x[end] - up
+        x[top], x[end] = first * band[top, 0], last * band[end, 0]
+        down, up = band[top, 1] * first, band[end, 1] * last
+    x[middle] = first = last = (x[middle] - down - up) * band[middle, 0]
+    for top in range(middle - 1, -1, -1):
+        end = 2 * middle - top
+        first, last = x[top] - band[top, 1] * first, x[end] - band[end, 1] * last
+        x[top], x[end] = first, last
+
+
 @cache
 def _kernels(width: int) -> tuple[Any, Any]:
+    if width == 1:
+        return _factorise_from_both_ends, _substitute_from_both_ends
+
     def factorise(band: Array, places: Array, real: Array, factor: complex, imag: Array) -> None:
         """LDLᵀ of real + factor imag, leaving 1/D in column 0 and Lᵀ in the rest.
 
-        A definite real part makes pivoting needless. A place of -1 is an entry of the identity.
+        A definite real part makes pivoting needless.
         """
         for row in range(len(places)):
             for j in range(width + 1):
-                place = places[row, j]
-                band[row, j] = real[place] + factor * imag[place] if place >= 0 else 1.0 * (j == 0)
+                band[row, j] = _entry(places, row, j, real, factor, imag)
         for row in range(len(places)):
-            pivot = band[row, 0]
-            inverse = pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
-            band[row, 0] = inverse
+            band[row, 0] = inverse = _reciprocal(band[row, 0])
             for i in range(1, width + 1):
                 entry = band[row, i]
                 for j in range(i, width + 1):
@@ -74,10 +120,11 @@ class Banded:
 
         self._outside = np.union1d(joints, space.fixed)
         banded = np.flatnonzero(~np.isin(rows, self._outside) & ~np.isin(columns, self._outside))
-        self._places = np.full((space.size, width + 1), -1, dtype=np.int32)
+        size = space.size | 1
+        self._places = np.full((size, width + 1), -1, dtype=np.int32)
         self._places[rows[banded], (columns - rows)[banded]] = banded
-        self._band = np.zeros((space.size + width, width + 1), dtype=complex)
-        self._work = np.zeros(space.size + width, dtype=complex)
+        self._band = np.zeros((size + width, width + 1), dtype=complex)
+        self._work = np.zeros(size + width, dtype=complex)
 
         self._joint_rows = []
         for node in joints:

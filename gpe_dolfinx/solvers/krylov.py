@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from gpe_dolfinx.compiled import kernel
-from gpe_dolfinx.discretisation.sparse import add_product
 from gpe_dolfinx.parallel import total
 from gpe_dolfinx.solvers.inverses import PEDESTAL, SINGLE_REACH, Inverse, can_factorise
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
@@ -91,9 +90,7 @@ class KrylovInverse(Inverse):
         alpha = previous = 0j
         sums = _cocg_update(*owned, 0j, 0j)
         for iteration in range(self._patience):
-            form = add_product(
-                w, pattern.starts, pattern.columns, r, None, self._entries, None, None
-            )
+            form = pattern.add(w, r, None, self._entries)
             space.halo.accumulate(w)
             rho, square, form = total(space.comm, np.array([*sums, form]))
             if iteration == 0:

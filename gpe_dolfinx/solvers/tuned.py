@@ -1,5 +1,7 @@
 """The default stepper: compiled kernels under PETSc's KSP and SNES."""
 
+import math
+from collections import deque
 from functools import cached_property
 
 import numpy as np
@@ -19,8 +21,17 @@ from gpe_dolfinx.solvers.stepper import Coupler, FormMaker, Stepper
 from gpe_dolfinx.timing import Stopwatch
 
 
+_REMEMBERED = 4  # steps, for the first guess of a nonlinear one
+
+
 @kernel
-def combine(out: np.ndarray, a: float, x: np.ndarray, b: float, y: np.ndarray) -> None:
+def _add_multiple(out: np.ndarray, a: float, x: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] += a * x[i]
+
+
+@kernel
+def _combine(out: np.ndarray, a: float, x: np.ndarray, b: float, y: np.ndarray) -> None:
     """out = a x + b y, in one pass."""
     for i in range(len(out)):
         out[i] = complex(a * x[i].real + b * y[i].real, a * x[i].imag + b * y[i].imag)
@@ -85,7 +96,8 @@ class _NonlinearSolver:
     ) -> None:
         self._stepper, self._form, self._coupling = stepper, form, coupling
         self._new, self._old, self._work = new, old, np.zeros_like(new.values)
-        self._history: list[tuple[float, np.ndarray]] = []
+        self._history: deque[np.ndarray] = deque(maxlen=_REMEMBERED)
+        self._history_theta = math.nan
         self._quick = quick = Newton(stepper.hamiltonian, new, self._residual, is_approximate=True)
         quick.snes.setJacobian(lambda *_: None, shell(quick.residual_vector, stepper.matrix))
         quick.snes.getKSP().setType("preonly")
@@ -121,26 +133,22 @@ class _NonlinearSolver:
         )
         with self._stepper.stopwatch("assembly"):
             out.fill(0)
-            combine(work, 1.0, new, -1.0, old)
+            _combine(work, 1.0, new, -1.0, old)
             matrix.pattern.add(out, work, None, matrix.mass)
-            combine(work, 0.5, new, 0.5, old)
+            _combine(work, 0.5, new, 0.5, old)
             matrix.assemble(self._coupling(work), *self._step)
             matrix.add_flow(out, 1.0, work)
             matrix.pattern.finish(out)
 
     def _guess(self, theta: float) -> None:
-        """Extrapolate the last steps' changes, if they had this length."""
-        changes = [change for length, change in self._history if length == theta]
-        new, old = self._new.values, self._old.values
-        if len(changes) == 2:
-            combine(new, 2.0, changes[1], -1.0, changes[0])
-            new += old
-        else:
-            new[:] = old
-
-    def _remember(self, theta: float) -> None:
-        change = self._history.pop(0)[1] if len(self._history) == 2 else self._work.copy()
-        self._history.append((theta, np.subtract(self._new.values, self._old.values, out=change)))
+        """Extrapolate the changes of the last steps that had this length."""
+        if theta != self._history_theta:
+            self._history_theta = theta
+            self._history.clear()
+        new, count = self._new.values, len(self._history)
+        new[:] = self._old.values
+        for age, change in enumerate(reversed(self._history), 1):
+            _add_multiple(new, (-1.0) ** (age + 1) * math.comb(count, age), change)
 
     def solve(self, theta: float, time: float) -> None:
         stepper, self._step = self._stepper, (theta, time)
@@ -155,7 +163,7 @@ class _NonlinearSolver:
 
         self._guess(theta)
         if converges(self._quick):
-            self._remember(theta)
+            self._history.append(self._new.values - self._old.values)
             return
         self._history.clear()
         stepper.forms.update(theta, time)

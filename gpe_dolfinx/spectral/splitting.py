@@ -20,12 +20,23 @@ from gpe_dolfinx.spectral.grid import Grid
 Array = np.ndarray
 
 
+# Taylor coefficients, highest first, that give sine and cosine to round-off within ±π/2.
+_TERMS = 11
+_SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in reversed(range(_TERMS))])
+_COSINE = np.array([(-1) ** n / math.factorial(2 * n) for n in reversed(range(_TERMS))])
+
+
 @kernel
 def _turn(out: Array, u: Array, potential: Array, beta: float, theta: float) -> None:
-    """out = exp(−iθ (potential + β|u|²)) u."""
+    """out = exp(−iθ (potential + β|u|²)) u. The library's sine would not be vectorised."""
     for i in range(len(u)):
-        angle = -theta * (potential[i] + beta * (u[i].real ** 2 + u[i].imag ** 2))
-        out[i] = u[i] * complex(math.cos(angle), math.sin(angle))
+        half = -theta / 2 * (potential[i] + beta * (u[i].real ** 2 + u[i].imag ** 2))
+        half -= np.pi * np.floor(half / np.pi + 0.5)
+        sine = cosine = 0.0
+        for n in range(_TERMS):
+            sine, cosine = sine * half**2 + _SINE[n], cosine * half**2 + _COSINE[n]
+        sine *= half
+        out[i] = u[i] * complex(1 - 2 * sine * sine, 2 * sine * cosine)
 
 
 class Splitting(Dynamics):
@@ -69,6 +80,8 @@ class Splitting(Dynamics):
         if self._interaction.extra is not None:
             with np.errstate(all="ignore"):
                 potential, beta = potential + self._interaction.coupling(abs2(u)), 0.0
+            if not np.isfinite(potential).all():
+                raise NumericalError("The nonlinearity is not finite at a density that occurs.")
         parts = (np.array_split(a.reshape(-1), self._grid.threads) for a in (out, u, potential))
         each = self._threads.map if self._grid.threads > 1 else map
         list(each(lambda *arrays: _turn(*arrays, beta, self._tau / 2), *parts))
@@ -82,14 +95,12 @@ class Splitting(Dynamics):
         spectrum *= self._kinetic_flow
         if not np.may_share_memory(moved := grid.transform(spectrum, inverse=True), work):
             work[grid.unknowns] = moved
-        self._half_step(work, work, (step + 1) * self._tau)
-        if not np.isfinite(np.vdot(work, work)):
-            raise NumericalError(
-                "The solution is no longer finite (NaN or infinite). Check that the nonlinearity "
-                "is defined at every density that occurs."
-            )
-        self.u.values[: space.owned] = work.reshape(-1)[slice(*space.layout.index_map.local_range)]
-        space.halo.update(self.u.values)
+        whole = space.comm.size == 1
+        new = self.u.values.reshape(grid.shape) if whole else np.empty_like(work)
+        self._half_step(new, work, (step + 1) * self._tau)
+        if not whole:
+            self.u.values[: space.owned] = new.ravel()[slice(*space.layout.index_map.local_range)]
+            space.halo.update(self.u.values)
         return 0
 
     def state(self) -> dict[str, Wave | Field]:
