@@ -57,16 +57,20 @@ def listed(values: Sequence[float | None]) -> str:
     return ", ".join("none" if value is None else f"{value:.3g}" for value in values)
 
 
-def draw_densities(name: str, case: Case, schemes: Sequence[str], steps: int) -> None:
+def draw_densities(name: str, case: Case, schemes: Sequence[str], steps: int) -> dict[str, float]:
+    """Returns each scheme's highest density."""
+    peaks = {}
     figure = Figure((3.3 * len(schemes), 3.1), layout="constrained")
     for panel, scheme in zip(figure.subplots(1, len(schemes)), schemes, strict=True):
         final = replace(case, scheme=scheme, steps=steps, snapshots=1)
         mesh = saved_run(f"{name}/{scheme}", final).snapshot()
         density = mesh["density"].reshape(mesh.dimensions[1::-1])
+        peaks[scheme] = density.max()
         image = panel.imshow(density, "inferno", origin="lower", extent=mesh.bounds[:4], vmin=0)
         figure.colorbar(image, label="density |u|²", shrink=0.8)
         panel.set(title=f"{scheme}, {steps} steps", xlabel="x", ylabel="y")
     figure.savefig(FOLDER / name / "densities.png", dpi=100)
+    return peaks
 
 
 def soliton() -> str:
@@ -174,9 +178,11 @@ def lattice_1d() -> str:
     rows = study("lattice_1d", case, variants(PAPER_SCHEMES, steps), Variant("re", 2**15))
     why = {"lcn": "when it blows up depends on the mesh", "two-step": "its energy has blown up"}
     table = beside_paper("lattice_1d", rows, 0.02, lambda row: why.get(row["scheme"]))
-    two_step, lcn = (pick(rows, "blow_up_time", scheme=scheme) for scheme in ("two-step", "lcn"))
+    two_step = pick(rows, "blow_up_time", scheme="two-step")
+    longer = variants(["lcn"], doublings(2**11, 2**16), [800, 1600])
+    longer = study("lattice_1d_lcn", replace(case, end_time=4), longer, Variant("re", 2**11, 1600))
+    coarse, fine = (pick(longer, "blow_up_time", cells=cells) for cells in (800, 1600))
     stable = [t for scheme in ("im", "cn", "re") for t in pick(rows, "blow_up_time", scheme=scheme)]
-    lcn_times = [math.inf if time is None else time for time in lcn]
     findings = claims(
         (
             "`two-step` blows up, hardly later with shorter steps",
@@ -185,8 +191,13 @@ def lattice_1d() -> str:
         ),
         (
             "`lcn` blows up, much later with shorter steps",
-            f"At t = {listed(lcn)}",
-            lcn[0] is not None and lcn_times[-1] > 4 * lcn[0],
+            f"On 800 cells up to T = 4, for τ = 2⁻⁹ to 2⁻¹⁴, at t = {listed(coarse)}",
+            coarse[0] is not None and coarse[-1] is None,
+        ),
+        (
+            "Twice the cells bring it back at τ = 2⁻¹⁴, at t = 1.1",
+            f"On 1600 cells, at t = {listed(fine)}",
+            fine[-1] is not None,
         ),
         ("`im`, `cn` and `re` do not", f"{sum(map(bool, stable))} of 15 runs do", not any(stable)),
     )
@@ -211,7 +222,7 @@ def lattice_1d() -> str:
 def lattice_2d() -> str:
     case, schemes = bundled("lattice_2d"), PAPER_SCHEMES[:4]
     rows = study("lattice_2d", case, variants(schemes, doublings(256, 1024)), Variant("re", 8192))
-    draw_densities("lattice_2d", case, schemes, 256)
+    peaks = draw_densities("lattice_2d", case, schemes, 256)
     errors = {scheme: pick(rows, "density_l1", scheme=scheme) for scheme in schemes}
     blow_ups = {scheme: pick(rows, "blow_up_time", scheme=scheme) for scheme in schemes}
     return (
@@ -256,13 +267,16 @@ def rotating() -> str:
 
 
 def mott() -> str:
-    saved = saved_run("mott", bundled("mott", cells=960, steps=384, end_time=0.73))
+    saved = saved_run("mott", bundled("mott", cells=480, degree=2, steps=384, end_time=0.73))
     spacing, _ = mott_checks.lattice_fit(mott_checks.cloud_centres(saved))
-    return "960² cells and 384 steps, in place of 4000² and 2048.\n\n" + claims(
-        (
-            "The wells turn into a square lattice of clouds",
-            f"At t = 0.73, not 0.515; {spacing:.2f} apart, and theory has 6.24",
-            abs(spacing / 6.24 - 1) < 0.05,
+    return (
+        "480² quadratic cells and 384 steps, in place of 4000² linear ones and 2048.\n\n"
+        + claims(
+            (
+                "The wells turn into a square lattice of clouds",
+                f"At t = 0.73, not 0.515; {spacing:.2f} apart, and theory has 6.24",
+                abs(spacing / 6.24 - 1) < 0.05,
+            )
         )
     )
 

@@ -13,6 +13,11 @@ import numpy as np
 from gpe_dolfinx import Box, Case, Equation, GroundState
 
 
+def rim(x):
+    """Takes up the few waves that are fast enough to escape."""
+    return 0.003 * np.maximum(np.abs(x[0]) - 170, 0) ** 2
+
+
 def case(strength: float = 1.5, beta: float = 1, seed: int = 1) -> Case:
     heights = np.random.default_rng(seed).uniform(-strength, strength, 800)
 
@@ -21,11 +26,11 @@ def case(strength: float = 1.5, beta: float = 1, seed: int = 1) -> Case:
 
     return Case(
         domain=Box([(-200, 200)], cells=1600),
-        equation=Equation(potential=disorder, beta=beta),
+        equation=Equation(potential=disorder, beta=beta, absorption=rim),
         initial=GroundState(Equation(potential=lambda x: x[0] ** 2 / 8, beta=beta)),
         scheme="cn",
         degree=2,
         end_time=100,
-        steps=2000,
+        steps=10_000,
         observables={"mass_within_10": lambda x, u: np.abs(u) ** 2 * (np.abs(x[0]) < 10)},
     )

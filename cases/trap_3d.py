@@ -1,25 +1,29 @@
-"""A vortex line in a pancake-shaped trap, imprinted off the axis, circles the cloud (3D).
+"""A pancake-shaped condensate, released into a spherical trap, turns into a cigar (3D).
 
-Source of the trap: Muruganandam and Adhikari, Comput. Phys. Commun. 180 (2009), whose ground
-state for beta = 18.81 has the chemical potential 4.3611. Units: those of the radial oscillator.
-Cost: about a minute.
+Source of the pancake: Muruganandam and Adhikari, Comput. Phys. Commun. 180 (2009); its chemical
+potential is 4.3611. Units: those of the spherical trap.
+Cost: under a minute.
 
     mpirun -n 2 python -m gpe_dolfinx cases/trap_3d.py
+    python -m gpe_dolfinx plot results/trap_3d
 """
 
-from gpe_dolfinx import Box, Case, Equation, GroundState, Imprint
+from gpe_dolfinx import Box, Case, Equation, GroundState
 
 
-def trap(x):
-    return (x[0] ** 2 + x[1] ** 2 + 16 * x[2] ** 2) / 2
+def trapped(omega_z, beta):
+    def potential(x):
+        return (x[0] ** 2 + x[1] ** 2 + (omega_z * x[2]) ** 2) / 2
+
+    return Equation(potential=potential, beta=beta)
 
 
-def case(beta: float = 188.1) -> Case:
+def case(beta: float = 18.81) -> Case:
     return Case(
-        domain=Box([(-6.5, 6.5), (-6.5, 6.5), (-2.2, 2.2)], cells=(26, 26, 12)),
-        equation=Equation(potential=trap, beta=beta),
-        initial=Imprint(GroundState(), vortices=[(1.1, 0.1, 1)]),
+        domain=Box([(-4.5, 4.5), (-4.5, 4.5), (-7.5, 7.5)], cells=(14, 14, 60)),
+        equation=trapped(1, beta),
+        initial=GroundState(trapped(4, beta)),
         degree=2,
-        end_time=5,
-        steps=500,
+        end_time=1.5,
+        steps=200,
     )

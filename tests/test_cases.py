@@ -67,7 +67,7 @@ SHRUNK = {
     lattice_2d: "--cells 100 --end-time 0.01",
     rotating: "--cells 32 --end-time 0.1",
     ring: "--degree 1 --end-time 0.1",
-    trap_3d: "--cells 12 --set beta=18.81 --end-time 0.02",
+    trap_3d: "--cells 8x8x60 --end-time 0.02",
     stirring: "--degree 1 --steps 300 --end-time 4",
     anderson: "--steps 400",
 }
@@ -80,7 +80,7 @@ def test_no_case_is_left_out():
 @pytest.mark.parametrize("check", SHRUNK)
 def test_a_shrunk_case(cli, tmp_path, check):
     cli(check.__name__, *SHRUNK[check].split(), "--output", tmp_path)
-    assert summary(tmp_path)["mass_drift"] < 1e-9
+    assert summary(tmp_path)["mass_drift"] < (0.01 if check is anderson else 1e-9)  # it absorbs
     assert (tmp_path / "density.png").stat().st_size > 10_000
     check(load(tmp_path))
 

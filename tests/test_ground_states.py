@@ -58,7 +58,7 @@ def test_the_published_2d_chemical_potential():
 
 
 def test_the_published_3d_chemical_potential():
-    equation = bundled("trap_3d", {"beta": 18.81}).equation
+    equation = bundled("trap_3d").initial.equation
     report = ground_state(Box([(-5, 5), (-5, 5), (-2.2, 2.2)], 12), equation, 3)
     assert report["chemical_potential"] == pytest.approx(4.3611, abs=1e-3)
 

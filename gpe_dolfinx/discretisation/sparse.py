@@ -14,8 +14,6 @@ from gpe_dolfinx.parallel import total
 
 Array = np.ndarray
 
-_HALF_ON_DIAGONAL = np.array([1, 0.5], dtype=np.float32)
-
 
 @kernel
 def _build(size: int, cells: Array, left: Array, right: Array) -> tuple[Array, Array, Array]:
@@ -65,7 +63,7 @@ def _build(size: int, cells: Array, left: Array, right: Array) -> tuple[Array, A
 
 
 @kernel
-def _add_by_rows(
+def _add_product(
     y: Array, starts: Array, columns: Array, x: Array, a: Any, first: Any, b: Any, second: Any
 ) -> Any:
     """y += (a first + b second) x for symmetric matrices. Returns xᵀy, if y was zero.
@@ -91,24 +89,6 @@ def _add_by_rows(
 
 
 @kernel
-def _add_by_entries(
-    y: Array, rows: Array, columns: Array, x: Array, a: Any, first: Any, b: Any, second: Any
-) -> Any:
-    """The same, for short rows of random length, where each row's end would be mispredicted."""
-    form = 0.0 * y[:0].sum()
-    for k in range(len(rows)):
-        row, column = rows[k], columns[k]
-        entry = first[k] if a is None else a * first[k]
-        value = entry if second is None else entry + b * second[k]
-        value *= _HALF_ON_DIAGONAL[np.uint8(row == column)]
-        here, term = x[row], value * x[column]
-        y[row] += term
-        y[column] += value * here
-        form += here * term
-    return 2 * form
-
-
-@kernel
 def _add_skew_product(y: Array, starts: Array, columns: Array, x: Array, a: Any, skew: Any) -> None:
     """y += a skew x, for an antisymmetric matrix."""
     for row in range(len(starts) - 1):
@@ -125,8 +105,6 @@ class Pattern:
         self.space = space
         self.cells = space.cell_nodes.view(np.uint32)
         self.starts, self.columns, self.slots = _build(space.size, self.cells, *space.element.pairs)
-        is_ragged = space.lattice is None and space.dim == 2 and space.degree == 1
-        self._product = (_add_by_entries, self.rows()) if is_ragged else (_add_by_rows, self.starts)
 
     def zeros(self) -> Array:
         return np.zeros(len(self.columns))
@@ -146,8 +124,7 @@ class Pattern:
 
         If y was zero, it returns the rank's share of xᵀy, without conjugation.
         """
-        add, rows = self._product
-        return add(y, rows, self.columns, x, a, first, b, second)
+        return _add_product(y, self.starts, self.columns, x, a, first, b, second)
 
     def add_skew(self, y: Array, x: Array, a: Any, skew: Array) -> None:
         _add_skew_product(y, self.starts, self.columns, x, a, skew)
