@@ -25,7 +25,10 @@ def radius_error(saved: SavedRun, energy: float = 253.076, radius: float = 4.628
 
 
 def cloud_centres(saved: SavedRun) -> np.ndarray:
-    """The nine density maxima nearest to the origin in the last snapshot, smoothed over 0.7."""
+    """The centres of mass of the nine clouds nearest to the origin, in the last snapshot.
+
+    A cloud is what lies in the square around a maximum of the smoothed density.
+    """
     mesh = saved.snapshot()
     stride = max(1, mesh.dimensions[0] // 800)
     density = mesh["density"].reshape(mesh.dimensions[1::-1])
@@ -33,8 +36,11 @@ def cloud_centres(saved: SavedRun) -> np.ndarray:
     spacing = stride * mesh.spacing[0]
     smooth = ndimage.gaussian_filter(density, 0.7 / spacing)
     is_peak = (smooth == ndimage.maximum_filter(smooth, 9)) & (smooth > 0.02 * smooth.max())
-    centres = np.argwhere(is_peak)[:, ::-1] * spacing + mesh.origin[:2]
-    return centres[np.argsort(np.hypot(*centres.T))[:9]]
+    peaks = np.argwhere(is_peak)[:, ::-1] * spacing + mesh.origin[:2]
+    peaks = peaks[np.argsort(np.hypot(*peaks.T))[:9]]
+    x = np.indices(density.shape)[::-1].reshape(2, -1).T * spacing + mesh.origin[:2]
+    clouds = (np.abs(x - peak).max(axis=1) < np.hypot(*peaks[1]) / 2 for peak in peaks)
+    return np.array([np.average(x[c], axis=0, weights=density.ravel()[c]) for c in clouds])
 
 
 def lattice_fit(centres: np.ndarray) -> tuple[float, float]:

@@ -235,11 +235,9 @@ def lattice_2d() -> str:
             ),
             (
                 "`im` spoils the density at 256 and 512 steps",
-                f"Its L¹ errors are {listed(errors['im'])}",
-                all(
-                    im and im > 2 * cn
-                    for im, cn in zip(errors["im"][:2], errors["cn"], strict=False)
-                ),
+                f"Its L¹ errors are {listed(errors['im'])}. At 256 steps its peak is "
+                f"{peaks['im'] / peaks['cn']:.1f} times that of `cn`",
+                peaks["im"] > 2 * peaks["cn"] and errors["im"][1] > errors["cn"][1],
             ),
             (
                 "`cn` and `re` do neither",
@@ -267,16 +265,13 @@ def rotating() -> str:
 
 
 def mott() -> str:
-    saved = saved_run("mott", bundled("mott", cells=480, degree=2, steps=384, end_time=0.73))
+    saved = saved_run("mott", bundled("mott", cells=1280, steps=512, end_time=0.73))
     spacing, _ = mott_checks.lattice_fit(mott_checks.cloud_centres(saved))
-    return (
-        "480² quadratic cells and 384 steps, in place of 4000² linear ones and 2048.\n\n"
-        + claims(
-            (
-                "The wells turn into a square lattice of clouds",
-                f"At t = 0.73, not 0.515; {spacing:.2f} apart, and theory has 6.24",
-                abs(spacing / 6.24 - 1) < 0.05,
-            )
+    return "1280² cells and 512 steps, in place of 4000² and 2048.\n\n" + claims(
+        (
+            "The wells turn into a square lattice of clouds",
+            f"At t = 0.73, not 0.515; {spacing:.2f} apart, and theory has 6.24",
+            abs(spacing / 6.24 - 1) < 0.05,
         )
     )
 

@@ -108,16 +108,21 @@ def _load(name: str) -> ModuleType:
 
 
 def _load_h5py() -> None:
+    flags = sys.getdlopenflags()
+    if "dolfinx.fem.petsc" in sys.modules:
+        # It has made its own HDF5 global, and h5py would bind to that one instead of its own.
+        sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
     try:
         _load("h5py")
     except InputError:
         raise
     except ValueError as error:
-        # dolfinx.fem.petsc makes its own HDF5 global, and h5py then binds to the wrong one.
         raise InputError(
             f"h5py clashes with the HDF5 library that is already loaded: {error}. "
             "Put `import h5py` before any import of dolfinx in your script."
         ) from error
+    finally:
+        sys.setdlopenflags(flags)
 
 
 def _require_version(name: str) -> None:

@@ -45,6 +45,11 @@ def test_any_import_order_works_afterwards_on_two_ranks():
     assert done.returncode == 0, done.stderr
 
 
+def test_dolfinx_may_be_imported_first():
+    done = python(f"import mpi4py.MPI, dolfinx.fem.petsc; {REQUIRE}")
+    assert done.returncode == 0, done.stderr
+
+
 @pytest.mark.parametrize("name", ["mpi4py", "petsc4py", "dolfinx"])
 def test_an_absent_package_is_named(name):
     message = refusal(f"sys.modules[{name!r}] = None")

@@ -4,11 +4,12 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import ExitStack, redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from functools import partial
 from io import StringIO
 
 from gpe_dolfinx import signals, stack
+from gpe_dolfinx.cli import compare_command, run_command
 from gpe_dolfinx.cli.arguments import Parser
 from gpe_dolfinx.errors import GPEError
 
@@ -42,22 +43,15 @@ def _plot(words: Sequence[str]) -> int:
 
 
 def _compute(words: Sequence[str]) -> int:
-    with ExitStack() as held:
-        if words[:1] == ["compare"]:
-            from gpe_dolfinx.cli import compare_command
-
-            parser, execute = compare_command.make_parser(), compare_command.execute
-            words = words[1:]
-        else:
-            from gpe_dolfinx.cli import run_command
-
-            parser, execute = run_command.make_parser(), run_command.execute
-            held.enter_context(signals.noted())  # already while the libraries load
-        with redirect_stdout(sys.stdout if _is_first_rank() else StringIO()):
-            arguments = parser.parse(words)
-        stack.require()
-        show_messages()
-        return execute(arguments)
+    is_study = words[:1] == ["compare"]
+    command = compare_command if is_study else run_command
+    with redirect_stdout(sys.stdout if _is_first_rank() else StringIO()):
+        arguments = command.make_parser().parse(words[is_study:])
+    stack.require()
+    show_messages()
+    # A study saves each run as it ends, so it has nothing to do on a signal.
+    with nullcontext() if is_study else signals.noted():
+        return command.execute(arguments)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

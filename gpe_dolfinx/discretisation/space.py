@@ -15,6 +15,7 @@ from gpe_dolfinx.discretisation.box_layout import BoxLayout
 from gpe_dolfinx.discretisation.element import barycentric, element
 from gpe_dolfinx.discretisation.layout import Layout
 from gpe_dolfinx.discretisation.mesh_layout import MeshLayout
+from gpe_dolfinx.messages import log
 from gpe_dolfinx.model.domains import Box, MeshFile
 from gpe_dolfinx.parallel import collectively, total
 
@@ -31,6 +32,7 @@ def _layout(domain: Any, degree: int, comm: MPI.Comm) -> Layout:
     from gpe_dolfinx.discretisation.mesh_files import check_mesh, read_mesh
 
     if isinstance(domain, MeshFile):
+        log.info(f"Reading {domain.path.name} ...")
         return MeshLayout(*read_mesh(comm, domain.path, domain.boundary), degree)
     check_mesh(domain)
     domain.topology.create_connectivity(domain.topology.dim - 1, domain.topology.dim)

@@ -104,7 +104,7 @@ def _render(grid: pyvista.ImageData, norm: Normalize, add_shapes: _AddShapes) ->
             use_3d_text=False,
             **captions,
         )
-        plotter.camera.zoom(0.9)
+        plotter.camera.zoom(0.82)
         image = plotter.screenshot()
     finally:
         plotter.close()

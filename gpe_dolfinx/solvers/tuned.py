@@ -20,7 +20,6 @@ from gpe_dolfinx.solvers.step_matrix import StepMatrix
 from gpe_dolfinx.solvers.stepper import Coupler, FormMaker, Stepper
 from gpe_dolfinx.timing import Stopwatch
 
-
 _REMEMBERED = 4  # steps, for the first guess of a nonlinear one
 
 
@@ -87,12 +86,7 @@ class _NonlinearSolver:
     """Newton with the step matrix for a Jacobian, and with the true one where that is slow."""
 
     def __init__(
-        self,
-        stepper: TunedStepper,
-        form: FormMaker,
-        new: Wave,
-        old: Wave,
-        coupling: Coupler,
+        self, stepper: TunedStepper, form: FormMaker, new: Wave, old: Wave, coupling: Coupler
     ) -> None:
         self._stepper, self._form, self._coupling = stepper, form, coupling
         self._new, self._old, self._work = new, old, np.zeros_like(new.values)
@@ -125,12 +119,8 @@ class _NonlinearSolver:
         return newton
 
     def _residual(self, out: np.ndarray) -> None:
-        matrix, new, old, work = (
-            self._stepper.matrix,
-            self._new.values,
-            self._old.values,
-            self._work,
-        )
+        matrix, work = self._stepper.matrix, self._work
+        new, old = self._new.values, self._old.values
         with self._stepper.stopwatch("assembly"):
             out.fill(0)
             _combine(work, 1.0, new, -1.0, old)
