@@ -1,5 +1,7 @@
 """Every scheme: tied to its form, conservative, and of its order."""
 
+import gc
+import weakref
 from dataclasses import replace
 
 import dolfinx
@@ -21,7 +23,7 @@ from solutions import (
 )
 
 from benchmarks.verdicts import agrees, paper_table
-from gpe_dolfinx import Box, Case, Equation, MeshFile, Simulation, run
+from gpe_dolfinx import Box, Case, Equation, GroundState, MeshFile, Simulation, run
 from gpe_dolfinx.model.case import SCHEME_NAMES
 from gpe_dolfinx.schemes.composition import SHARES
 from gpe_dolfinx.simulation.evolution import Evolution
@@ -182,3 +184,14 @@ def test_the_users_own_loop_sees_and_changes_the_dolfinx_function():
     mass = dolfinx.fem.form(simulation.u**2 * ufl.dx)
     assert dolfinx.fem.assemble_scalar(mass) == pytest.approx(4)
     assert np.isnan(simulation.evaluate([[100]])).all()
+
+
+@pytest.mark.parametrize("method", ["auto", "dngf"])
+@pytest.mark.parametrize("solver", ["auto", "assembled"])
+def test_a_finished_run_can_be_freed(method, solver):
+    equation = Equation(potential=harmonic, beta=5)
+    case = Case(Box([(-4, 4)] * 2, 8), equation, GroundState(method=method), 0.02, 2, "cn")
+    space = weakref.ref(run(case, solver=solver)._evolution.space)
+    for _ in range(3):
+        gc.collect()
+    assert space() is None

@@ -10,21 +10,19 @@ from gpe_dolfinx.solvers.petsc_tools import precondition, read, shell, wrap, wri
 Array = np.ndarray
 
 
-class SymmetricSolver:
-    """A KSP, and the context of its matrix and preconditioner: a band solve in 1D, else Jacobi."""
+class _System:
+    """The context of the KSP's matrix and preconditioner: a band solve in 1D, and else Jacobi."""
 
-    def __init__(self, energy: Energy, like: Array) -> None:
-        self._energy, self._space, self._dtype = energy, energy.space, like.dtype
+    def __init__(self, energy: Energy, dtype: np.dtype) -> None:
+        self._energy, self._space, self._dtype = energy, energy.space, dtype
         direct = preconditioner_for(energy)
         self._direct = direct if isinstance(direct, BandPreconditioner) else None
-        self._ksp = PETSc.KSP().create(self._space.comm)
-        self._ksp.setOperators(shell(wrap(self._space, like), self))
-        self._ksp.setType("cg")
-        self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        self._ksp.setTolerances(atol=0, divtol=1e30, max_it=20_000)
-        precondition(self._ksp, self)
-        self._ksp.setOptionsPrefix("ground_")
-        self._ksp.setFromOptions()
+
+    def take(self, point: Point, operator: Operator) -> None:
+        self._operator = operator
+        self._diagonal = np.abs(self._energy.pattern.diagonal(operator.matrix))
+        if self._direct:
+            self._direct.update(point)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         write(self._space, y, self._energy.apply(self._operator, read(self._space, x, self._dtype)))
@@ -33,13 +31,23 @@ class SymmetricSolver:
         load = read(self._space, residual, self._dtype)
         write(self._space, z, self._direct.solve(load) if self._direct else load / self._diagonal)
 
+
+class SymmetricSolver:
+    def __init__(self, energy: Energy, like: Array) -> None:
+        self._space, self._system = energy.space, _System(energy, like.dtype)
+        self._ksp = PETSc.KSP().create(self._space.comm)
+        self._ksp.setOperators(shell(wrap(self._space, like), self._system))
+        self._ksp.setType("cg")
+        self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        self._ksp.setTolerances(atol=0, divtol=1e30, max_it=20_000)
+        precondition(self._ksp, self._system)
+        self._ksp.setOptionsPrefix("ground_")
+        self._ksp.setFromOptions()
+
     def solve(self, point: Point, operator: Operator, load: Array, rtol: float) -> Array | None:
         """The solution, or None if the operator turns out not to be positive."""
-        space, self._operator = self._space, operator
-        self._diagonal = np.abs(self._energy.pattern.diagonal(operator.matrix))
-        if self._direct:
-            self._direct.update(point)
-        solution = np.zeros_like(load)
+        space, solution = self._space, np.zeros_like(load)
+        self._system.take(point, operator)
         self._ksp.setTolerances(rtol=rtol)
         self._ksp.solve(wrap(space, load), wrap(space, solution))
         space.halo.update(solution)

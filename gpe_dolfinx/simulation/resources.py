@@ -1,5 +1,7 @@
 """Refusing a job that cannot fit, before it is built."""
 
+import gc
+import itertools
 import math
 from contextlib import suppress
 from pathlib import Path
@@ -51,6 +53,17 @@ def _available_bytes() -> float:
     return min(limits)
 
 
+_jobs = itertools.count(1)
+
+
+def _free_earlier_jobs(needed: float, comm: MPI.Comm) -> None:
+    """Their arrays and communicators wait in reference cycles, which Python is slow to look for."""
+    number = next(_jobs)
+    if number > 1 and (needed > _GIB / 16 or number % 16 == 0):
+        gc.collect()
+    PETSc.garbage_cleanup(comm)
+
+
 def check_size(
     case: Case, dim: int, cells: int, solver: str, comm: MPI.Comm, ignore_memory: bool
 ) -> None:
@@ -63,6 +76,7 @@ def check_size(
             f"({largest:.3g}), and needs about {needed / _GIB:,.0f} GiB of memory. Use fewer "
             "cells, or a PETSc built with --with-64-bit-indices (--ignore-memory cannot help)."
         )
+    _free_earlier_jobs(needed, comm)
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     # The machine that is shortest of memory for its ranks sets the limit.
     available = comm.size * comm.allreduce(_available_bytes() / machine.size, MPI.MIN)

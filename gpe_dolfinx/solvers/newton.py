@@ -12,7 +12,7 @@ from gpe_dolfinx.discretisation.fields import Wave
 from gpe_dolfinx.discretisation.forms import Forms
 from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
 from gpe_dolfinx.errors import NumericalError
-from gpe_dolfinx.solvers.petsc_tools import configure, is_given, reason_name, wrap, write
+from gpe_dolfinx.solvers.petsc_tools import configure, is_given, reason_name, weakly, wrap, write
 from gpe_dolfinx.solvers.refinement import round_off
 
 Reason = PETSc.SNES.ConvergedReason
@@ -55,14 +55,14 @@ class Newton:
         self.residual_vector = wrap(self._space, self._values)
         self._x = self.residual_vector.duplicate()
         self.snes = PETSc.SNES().create(self._space.comm)
-        self.snes.setFunction(self._evaluate, self.residual_vector)
+        self.snes.setFunction(weakly(self._evaluate), self.residual_vector)
         self.snes.getLineSearch().setType("basic" if is_approximate else "bt")
         self.snes.setTolerances(stol=1e-13, max_it=50)
 
     def configure(self) -> None:
         """Call once the Jacobian and the KSP are set, so that the user has the last word."""
         if not is_given(PREFIX, "snes_rtol", "snes_atol", "snes_stol"):
-            self.snes.setConvergenceTest(self._test)
+            self.snes.setConvergenceTest(weakly(self._test))
         configure(self.snes, PREFIX)
 
     def _take(self, x: PETSc.Vec) -> None:

@@ -1,6 +1,8 @@
 """PETSc objects around our arrays, and the user's PETSc options."""
 
 import re
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -45,6 +47,12 @@ def reason_name(solver: Any) -> str:
     code = solver.getConvergedReason()
     names = vars(type(solver).ConvergedReason).items()
     return next((name for name, value in names if value == code), str(code))
+
+
+def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A callback that does not hold its object: Python cannot free a cycle through PETSc."""
+    reference: Any = weakref.WeakMethod(method)
+    return lambda *arguments: reference()(*arguments)
 
 
 def wrap(space: Space, values: Array) -> PETSc.Vec:

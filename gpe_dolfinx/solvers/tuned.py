@@ -13,7 +13,7 @@ from gpe_dolfinx.discretisation.space import Sampler
 from gpe_dolfinx.messages import log
 from gpe_dolfinx.solvers.linear import LinearSolver
 from gpe_dolfinx.solvers.newton import Jacobian, Newton
-from gpe_dolfinx.solvers.petsc_tools import precondition, shell
+from gpe_dolfinx.solvers.petsc_tools import precondition, shell, weakly
 from gpe_dolfinx.solvers.preconditioner import Preconditioner
 from gpe_dolfinx.solvers.refinement import Refinement
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
@@ -102,21 +102,20 @@ class _NonlinearSolver:
     def _full(self) -> Newton:
         log.info("A hard step: using the full Newton method where it is needed.")
         stepper = self._stepper
-        jacobian = Jacobian(stepper.forms, self._form(), self._new)
-
-        def assemble(*_: object) -> None:
-            stepper.preconditioner.is_stale = True
-            with stepper.stopwatch("assembly"):
-                jacobian.assemble()
-
+        self._jacobian = Jacobian(stepper.forms, self._form(), self._new)
         newton = Newton(stepper.hamiltonian, self._new, self._residual)
-        newton.snes.setJacobian(assemble, jacobian.matrix)
+        newton.snes.setJacobian(weakly(self._assemble_jacobian), self._jacobian.matrix)
         ksp = newton.snes.getKSP()
         ksp.setType("fgmres")
         ksp.setTolerances(rtol=1e-5, max_it=300)
         precondition(ksp, stepper.preconditioner)
         newton.configure()
         return newton
+
+    def _assemble_jacobian(self, *_: object) -> None:
+        self._stepper.preconditioner.is_stale = True
+        with self._stepper.stopwatch("assembly"):
+            self._jacobian.assemble()
 
     def _residual(self, out: np.ndarray) -> None:
         matrix, work = self._stepper.matrix, self._work
