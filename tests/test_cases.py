@@ -158,3 +158,11 @@ def test_compare_across_meshes(cli, tmp_path):
     cli("compare", SMALL, *options)
     coarse, fine = (float(row["l2"]) for row in errors_table(tmp_path))
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.2)
+
+
+def test_plot_draws_a_run_with_or_without_its_vortices(cli, tmp_path):
+    cli(SMALL, "--cells", 40, "--set", "steps=1", "--output", tmp_path)
+    cli("plot", tmp_path)
+    marked = (tmp_path / "density.png").read_bytes()
+    cli("plot", tmp_path, "--no-vortices")
+    assert (tmp_path / "density.png").read_bytes() != marked

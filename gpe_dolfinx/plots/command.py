@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-zoom", action="store_true", help="show the whole domain, not just where the mass is"
     )
+    parser.add_argument("--no-vortices", action="store_true", help="do not mark the vortices")
     parser.add_argument("--movie", action="store_true", help="also make a movie of the density")
     parser.add_argument(
         "--movie-format",
@@ -37,7 +38,9 @@ def execute(arguments: argparse.Namespace) -> int:
     from gpe_dolfinx.plots.gallery import draw_gallery
 
     target = arguments.output or arguments.folder
-    style = Style(log=arguments.log, zoom=not arguments.no_zoom)
+    style = Style(
+        log=arguments.log, zoom=not arguments.no_zoom, marks_vortices=not arguments.no_vortices
+    )
     movie_format = arguments.movie_format or ("gif" if arguments.movie else None)
     try:
         for path in draw_gallery(arguments.folder, target, style, arguments.times, movie_format):

@@ -18,6 +18,7 @@ class Style:
 
     log: bool = False
     zoom: bool = True
+    marks_vortices: bool = True
 
 
 @dataclass(frozen=True)

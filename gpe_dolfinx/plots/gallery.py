@@ -30,6 +30,9 @@ def draw_gallery(
             f"{len(film.with_density)}. Set `snapshots` and `fields` in the case."
         )
     target.mkdir(parents=True, exist_ok=True)
+    vortices = {
+        name: rows if style.marks_vortices else rows[:0] for name, rows in run.vortices.items()
+    }
 
     for name, available, make_sheet in [
         (files.DENSITY, film.with_density, density_sheet),
@@ -40,7 +43,7 @@ def draw_gallery(
             continue
         snapshots = _choose(available, times)
         sheet = make_sheet(film, snapshots, style)
-        mark_vortices(sheet, snapshots, run.vortices)
+        mark_vortices(sheet, snapshots, vortices)
         yield sheet.save(target / name)
     if has_rows:
         yield invariants_sheet(film.title, run.diagnostics).save(target / files.INVARIANTS)
@@ -48,7 +51,7 @@ def draw_gallery(
         yield from _draw_volumes(target, film, _choose(film.with_density, times), style)
     if movie_format:
         snapshots = spread(film.with_density, MOST_FRAMES)
-        yield write_movie(target / files.MOVIES[movie_format], film, snapshots, style, run.vortices)
+        yield write_movie(target / files.MOVIES[movie_format], film, snapshots, style, vortices)
 
 
 def _choose(snapshots: Sequence[Snapshot], times: Sequence[float]) -> list[Snapshot]:
