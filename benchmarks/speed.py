@@ -8,7 +8,7 @@ import math
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
-from functools import cache
+from operator import itemgetter
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -42,7 +42,6 @@ def solve(ranks: int, case: object, *options: object) -> dict[str, Any]:
     return load(FOLDER).summary
 
 
-@cache
 def ours(
     ranks: int, problem: str, steps: int, scheme: str = "re", cells: int = 0
 ) -> dict[str, Any]:
@@ -50,8 +49,17 @@ def ours(
     return solve(ranks, problems.__file__, "--scheme", scheme, *settings)
 
 
-def against_plain(ranks: int, problem: str, steps: int, method: str, target: float) -> Line:
-    plain, own = probe(ranks, "plain_dolfinx", problem, steps, method), ours(ranks, problem, steps)
+def against_plain(
+    ranks: int, problem: str, steps: int, method: str, target: float, rounds: int = 1
+) -> Line:
+    """Of several rounds, taken in turns, each side's fastest counts."""
+    turns = [
+        (probe(ranks, "plain_dolfinx", problem, steps, method), ours(ranks, problem, steps))
+        for _ in range(rounds)
+    ]
+    plain, own = (
+        min(side, key=itemgetter("seconds_per_step")) for side in zip(*turns, strict=True)
+    )
     gap = abs(own["final"]["interaction_energy"] / plain["interaction_energy"] - 1)
     theirs, mine = plain["seconds_per_step"], own["seconds_per_step"]
     return (
@@ -75,7 +83,7 @@ def nonlinear(ranks: int, problem: str, steps: int) -> Iterator[Line]:
 
 
 def line() -> Iterator[Line]:
-    yield against_plain(1, "line", 200, "lu", 12)
+    yield against_plain(1, "line", 200, "lu", 12, rounds=5)
     yield from nonlinear(1, "line", 200)
 
 

@@ -7,6 +7,7 @@ own cells alone, so assembly needs no communication and a product ends with one 
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from gpe_dolfinx.compiled import kernel
 from gpe_dolfinx.discretisation.space import Space
@@ -62,30 +63,42 @@ def _build(size: int, cells: Array, left: Array, right: Array) -> tuple[Array, A
     return starts, columns[:count].copy(), slots
 
 
+@register_jitable
+def _entry(k: int, a: Any, first: Any, b: Any, second: Any) -> Any:
+    """Of a first + b second. `a` may be None for a factor of one, and `second` None for zero."""
+    entry = first[k] if a is None else a * first[k]
+    return entry if second is None else entry + b * second[k]
+
+
 @kernel
 def _add_product(
     y: Array, starts: Array, columns: Array, x: Array, a: Any, first: Any, b: Any, second: Any
 ) -> Any:
-    """y += (a first + b second) x for symmetric matrices. Returns xᵀy, if y was zero.
-
-    `a` may be None for a factor of one, and `second` None for no second matrix.
-    """
+    """y += (a first + b second) x for symmetric matrices. Returns xᵀy, if y was zero."""
     form = 0.0 * y[:0].sum()
-    one = np.uint32(1)
     for row in range(len(starts) - 1):
         here, start = x[row], starts[row]
-        entry = first[start] if a is None else a * first[start]
-        diagonal = entry if second is None else entry + b * second[start]
-        result = y[row] + diagonal * here
-        for k in range(start + one, starts[row + 1]):
-            entry = first[k] if a is None else a * first[k]
-            value = entry if second is None else entry + b * second[k]
-            column = columns[k]
+        result = y[row] + _entry(start, a, first, b, second) * here
+        for k in range(start + np.uint32(1), starts[row + 1]):
+            value, column = _entry(k, a, first, b, second), columns[k]
             result += value * x[column]
             y[column] += value * here
         y[row] = result
         form += here * result
     return form
+
+
+@kernel
+def _add_tridiagonal_product(y: Array, x: Array, a: Any, first: Any, b: Any, second: Any) -> None:
+    """The same for linear elements on an interval, where no indices need be read."""
+    last = len(y) - 1
+    y[0] += _entry(0, a, first, b, second) * x[0] + _entry(1, a, first, b, second) * x[1]
+    for i in range(last - 1):
+        left = _entry(2 * i + 1, a, first, b, second) * x[i]
+        here = _entry(2 * i + 2, a, first, b, second) * x[i + 1]
+        y[i + 1] += left + here + _entry(2 * i + 3, a, first, b, second) * x[i + 2]
+    y[last] += _entry(2 * last - 1, a, first, b, second) * x[last - 1]
+    y[last] += _entry(2 * last, a, first, b, second) * x[last]
 
 
 @kernel
@@ -105,6 +118,8 @@ class Pattern:
         self.space = space
         self.cells = space.cell_nodes.view(np.uint32)
         self.starts, self.columns, self.slots = _build(space.size, self.cells, *space.element.pairs)
+        is_line = space.lattice is not None and space.lattice.periodic == (False,)
+        self._is_tridiagonal = is_line and space.degree == 1
 
     def zeros(self) -> Array:
         return np.zeros(len(self.columns))
@@ -119,12 +134,16 @@ class Pattern:
 
     def add(
         self, y: Array, x: Array, a: Any, first: Array, b: Any = None, second: Array | None = None
-    ) -> complex:
-        """This rank's share of y += (a first + b second) x, to be ended with `finish`.
+    ) -> None:
+        """This rank's share of y += (a first + b second) x. End the sum with `finish`."""
+        if self._is_tridiagonal:
+            _add_tridiagonal_product(y, x, a, first, b, second)
+        else:
+            _add_product(y, self.starts, self.columns, x, a, first, b, second)
 
-        If y was zero, it returns the rank's share of xᵀy, without conjugation.
-        """
-        return _add_product(y, self.starts, self.columns, x, a, first, b, second)
+    def multiply(self, y: Array, x: Array, matrix: Array) -> complex:
+        """This rank's share of matrix x, into a y of zeros. Returns its share of xᵀy."""
+        return _add_product(y, self.starts, self.columns, x, None, matrix, None, None)
 
     def add_skew(self, y: Array, x: Array, a: Any, skew: Array) -> None:
         _add_skew_product(y, self.starts, self.columns, x, a, skew)

@@ -27,7 +27,16 @@ def _reciprocal(z: complex) -> complex:
 def _entry(places: Array, row: int, j: int, real: Array, factor: complex, imag: Array) -> complex:
     """Of real + factor imag. A place of -1 is an entry of the identity."""
     place = places[row, j]
-    return real[place] + factor * imag[place] if place >= 0 else 1.0 * (j == 0)
+    at = np.uint32(place)
+    return real[at] + factor * imag[at] if place >= 0 else 1.0 * (j == 0)
+
+
+@register_jitable(inline="always")
+def _eliminate(band: Array, row: int, pivot: complex, link: complex) -> complex:
+    """Returns link²/pivot, which the next row waits for: the slow division is applied last."""
+    scale, turned = 1 / (pivot.real**2 + pivot.imag**2), link * pivot.conjugate()
+    band[row, 0], band[row, 1] = pivot.conjugate() * scale, turned * scale
+    return link * turned * scale
 
 
 @kernel
@@ -40,11 +49,8 @@ def _factorise_from_both_ends(
         end = 2 * middle - top
         below = _entry(places, top, 1, real, factor, imag)
         above = _entry(places, end - 1, 1, real, factor, imag)
-        first = _reciprocal(_entry(places, top, 0, real, factor, imag) - down)
-        last = _reciprocal(_entry(places, end, 0, real, factor, imag) - up)
-        band[top, 0], band[top, 1] = first, below * first
-        band[end, 0], band[end, 1] = last, above * last
-        down, up = below * below * first, above * above * last
+        down = _eliminate(band, top, _entry(places, top, 0, real, factor, imag) - down, below)
+        up = _eliminate(band, end, _entry(places, end, 0, real, factor, imag) - up, above)
     band[middle, 0] = _reciprocal(_entry(places, middle, 0, real, factor, imag) - down - up)
 
 

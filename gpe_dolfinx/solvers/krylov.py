@@ -7,6 +7,7 @@ import numpy as np
 from gpe_dolfinx.compiled import kernel
 from gpe_dolfinx.parallel import total
 from gpe_dolfinx.solvers.inverses import PEDESTAL, SINGLE_REACH, Inverse, can_factorise
+from gpe_dolfinx.solvers.sliced import Sliced
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
 
 Array = np.ndarray
@@ -52,6 +53,8 @@ class KrylovInverse(Inverse):
         self._entries = np.zeros(len(matrix.mass), dtype=np.complex64)
         self._vectors = np.zeros((5, space.size), dtype=np.complex64)
         self._theta = math.nan
+        is_ragged = space.lattice is None and (space.dim, space.degree) == (2, 1)
+        self._sliced = Sliced(self.pattern) if is_ragged else None
         # Beyond this many iterations a factorisation is cheaper, where one fits.
         self._patience = 400 * space.dim if can_factorise(space.dim, space.nodes) else 20_000
 
@@ -67,6 +70,13 @@ class KrylovInverse(Inverse):
                 self._skew = (-matrix.theta / 2 * factors * matrix.rotation).astype(np.float32)
         parts = matrix.real, matrix.theta / 2, matrix.symmetric
         _scale_matrix(self._entries, pattern.starts, pattern.columns, self._scale, *parts)
+        if self._sliced:
+            self._sliced.take(self._entries)
+
+    def _multiply(self, y: Array, x: Array) -> complex:
+        if self._sliced:
+            return self._sliced.multiply(y, x)
+        return self.pattern.multiply(y, x, self._entries)
 
     def improve(self, x: Array, residual: Array, size: float, reduction: float) -> int:
         space, scale = self.space, self._scale[: self.space.owned]
@@ -84,13 +94,13 @@ class KrylovInverse(Inverse):
 
     def _cocg(self, goal: float) -> int:
         """In the form of Chronopoulos and Gear, with one reduction per iteration."""
-        space, pattern, vectors = self.space, self.pattern, self._vectors
+        space, vectors = self.space, self._vectors
         owned, ghosts = list(vectors[:, : space.owned]), list(vectors[:, space.owned :])
         r, w = vectors[1], vectors[4]
         alpha = previous = 0j
         sums = _cocg_update(*owned, 0j, 0j)
         for iteration in range(self._patience):
-            form = pattern.add(w, r, None, self._entries)
+            form = self._multiply(w, r)
             space.halo.accumulate(w)
             rho, square, form = total(space.comm, np.array([*sums, form]))
             if iteration == 0:
@@ -111,7 +121,7 @@ class KrylovInverse(Inverse):
 
         def multiply(out: Array, vector: Array) -> None:
             out.fill(0)
-            pattern.add(out, vector, None, self._entries)
+            self._multiply(out, vector)
             pattern.add_skew(out, vector, np.float32(1), self._skew)
             space.halo.accumulate(out)
 
