@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from solutions import bundled, harmonic, orders
 
-from gpe_dolfinx import Box, Case, Equation, GroundState, MeshFile, NumericalError, run
+from gpe_dolfinx import Box, Case, Equation, GroundState, MeshFile, NumericalError, SavedState, run
 from gpe_dolfinx.ground_state import search
 
 METHODS = ["auto", "dngf", "inverse-iteration"]
@@ -115,3 +115,12 @@ def test_what_is_no_ground_state_is_not_passed_off_as_one(dim, equation, wanted,
 def test_weak_attraction_is_no_collapse(dim, beta):
     report = ground_state(Box([(-4, 4)] * dim, 24), Equation(potential=harmonic, beta=beta))
     assert 0 < report["energy"] < dim / 2
+
+
+def test_the_unit_ball_from_a_file_and_a_run_from_its_saved_state(tmp_path):
+    meshes.ball(tmp_path / "ball.msh", 0.2)
+    case = Case(MeshFile(tmp_path / "ball.msh"), Equation(), GroundState(), degree=2)
+    energy = run(case, tmp_path / "run").summary["ground_state"]["energy"]
+    assert 1 < energy / (np.pi**2 / 2) < 1.02  # the faces lie inside the sphere
+    again = Case(case.domain, Equation(), SavedState(tmp_path / "run"), 0.01, 2, degree=3)
+    assert run(again).diagnostics["energy"] == pytest.approx(energy, abs=1e-9)

@@ -5,13 +5,16 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 import pytest
 from rank_reports import report, run_on_ranks
 from small_case import case as small_case
 from solutions import ELEMENT_SCHEMES, bundled, gaussian, harmonic, soliton, solved_by
 
-from gpe_dolfinx import Box, Case, Equation, GroundState, MeshFile, SavedState, run
+from gpe_dolfinx import Box, Case, Equation, GroundState, Imprint, MeshFile, SavedState, run
 from gpe_dolfinx.model.case import SCHEME_NAMES
 from gpe_dolfinx.simulation.api import run_with_options
 from gpe_dolfinx.simulation.control import Options
@@ -61,6 +64,17 @@ def answers():
     found["factorised"] = figures(run(Case(strip, trapped, moving, 0.5, 1)))
     found["long steps"] = figures(run(Case(Box([(-5, 5)] * 2, 80), trapped, moving, 0.4, 2)))
 
+    own = dolfinx.mesh.create_box(MPI.COMM_WORLD, [[-4, -4, -4], [4, 4, 4]], [4, 4, 4])
+    for name, domain in (("own mesh", own), ("its box", Box([(-4, 4)] * 3, 4))):
+        kicked = Imprint(GroundState(tolerance=1e-11), lambda x: x[0])
+        found[name] = figures(run(Case(domain, trapped, kicked, 0.1, 2, "cn", 3)))
+    own = dolfinx.mesh.create_interval(MPI.COMM_WORLD, 50, [-9, 9])
+    found["own line"] = figures(run(Case(own, trapped, moving, 0.1, 4, "re", 2)))
+    found["assembled ring"] = figures(
+        run(Case(MeshFile(RING), trapped, moving, 0.01, 1, "re2"), solver="assembled")
+    )
+    found["ring"] = figures(run(Case(MeshFile(RING), trapped, moving, 0.01, 1, "re2")))
+
     torus = Box([(0, 2 * np.pi)] * 2, 12, "periodic")
     wave = solved_by(plane_wave, torus, Equation(beta=3), end_time=0.1, steps=20, degree=4)
     loop = Box((-6 * np.pi, 2 * np.pi), 100, "periodic")
@@ -99,6 +113,12 @@ def test_ranks_agree(serial, ranks):
     found = run_on_ranks(ranks, __file__, "answers") if ranks > 1 else serial
     for name, expected in serial["agree"].items():
         assert found["agree"][name] == pytest.approx(expected, rel=1e-9, abs=1e-9), name
+    for name, twin in (
+        ("own mesh", "its box"),
+        ("own line", "line re"),
+        ("ring", "assembled ring"),
+    ):
+        assert found["agree"][name] == pytest.approx(found["agree"][twin], abs=1e-8), name
     plane_wave_error, seam_error, energy_change = found["periodic"]
     assert plane_wave_error < 1e-3
     assert seam_error < 5e-3
