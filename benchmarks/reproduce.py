@@ -272,7 +272,7 @@ def mott() -> str:
         + claims(
             (
                 "The wells turn into a square lattice of clouds",
-                f"At t = 0.73, not 0.515: within {misfit:.2f} of one with the spacing {spacing:.2f}",
+                f"At t = 0.73, not 0.515: within {misfit:.2f} of one with spacing {spacing:.2f}",
                 misfit < 0.05 * spacing,
             )
         )
