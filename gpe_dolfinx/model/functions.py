@@ -20,7 +20,7 @@ _LIBRARIES = [_PACKAGE, *(Path(sysconfig.get_path(name)) for name in ("stdlib", 
 def describe(error: BaseException) -> str:
     """An exception raised in the user's code, with the user's line and none of our stack."""
     text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    if isinstance(error, SyntaxError):
+    if isinstance(error, SyntaxError) and error.lineno:
         line = (error.text or "").strip()
         return f"SyntaxError: {error.msg}\n  {error.filename}, line {error.lineno}: {line}"
     for frame in reversed(traceback.extract_tb(error.__traceback__)):

@@ -13,9 +13,9 @@ from gpe_dolfinx.solvers.step_matrix import StepMatrix
 Reason = PETSc.KSP.ConvergedReason
 
 
-def round_off(space_dot: float) -> float:
+def round_off(square_sum: float) -> float:
     """The residual that rounding alone leaves, given the square sum of the diagonal terms."""
-    return 8 * np.finfo(float).eps * math.sqrt(space_dot)
+    return 8 * np.finfo(float).eps * math.sqrt(square_sum)
 
 
 class Refinement:
