@@ -64,6 +64,8 @@ MISTAKES = [
     (potential("np.random.rand(x.shape[1])"), [], "with a seed"),
     (potential("x[0] / np.sum(x[0] ** 2)"), [], "do not sum over x"),
     (HEADER + "def case(stir=True):\n    pass\n", ["--set", "stir=no"], "True or False"),
+    (potential("float(x[0])"), [], "use NumPy's functions"),
+    (potential("1 if x[0] > 0 else 0"), [], "np.where"),
     (potential("None"), [], "must return numbers"),
     (potential("x[1]"), [], "line 3"),
     (source(initial="0"), [], "initial state is zero"),

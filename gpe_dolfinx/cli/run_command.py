@@ -101,10 +101,10 @@ def _closing_lines(summary: dict[str, Any], output: Path) -> str:
     ]
     if summary["status"] == "stopped":
         lines.append(f"{summary['message']} Go on with --resume.")
-    if summary["final"]:
-        lines.append(
-            f"Drift: mass {summary['mass_drift']:.1e}, energy {summary['energy_drift']:.1e}."
-        )
+    if final := summary["final"]:
+        energy = "energy" if final["conserved_energy"] is None else "the scheme's conserved energy"
+        drifts = summary["mass_drift"], summary["energy_drift"]
+        lines.append(f"Drift: mass {drifts[0]:.1e}, {energy} {drifts[1]:.1e}.")
     if (onset := summary["energy_blow_up_time"]) is not None:
         lines.append(f"The energy blew up at t = {onset:g}: do not trust what follows that.")
     if errors := summary["errors"]:

@@ -54,8 +54,11 @@ def sample(name: str, function: UserFunction, x: np.ndarray, *more: Any) -> np.n
             returned = function(x.copy(), *more) if callable(function) else function
         values = np.asarray(returned)
     except Exception as error:
+        hint = "\nIt gets whole arrays: use NumPy's functions, such as np.exp and np.where."
+        is_scalar_code = any(word in str(error) for word in ("scalars", "truth value"))
         raise InputError(
-            f"{name} failed on points x of shape {x.shape}. {describe(error)}"
+            f"{name} failed on {len(x)}D points x of shape {x.shape}. {describe(error)}"
+            + hint * is_scalar_code
         ) from error
     if values.dtype.kind not in "biufc":
         raise InputError(f"{name} must return numbers, not {returned!r:.60}.")

@@ -44,7 +44,7 @@ class Loop:
         space = evolution.space
         log.info(
             f"{space.nodes:,} nodes in {space.dim}D, degree {space.degree}; "
-            f"{evolution.case.steps:,} steps of {evolution.case.scheme}; "
+            f"{evolution.case.steps:,} steps of the scheme {evolution.case.scheme}; "
             f"{space.comm.size} rank{'s' * (space.comm.size > 1)}."
         )
         if recorder and options.resume:
