@@ -28,7 +28,7 @@ from gpe_dolfinx.schemes import SCHEMES
 from gpe_dolfinx.simulation import preflight, resources
 from gpe_dolfinx.simulation.initial_state import initial_values
 from gpe_dolfinx.solvers.assembled import AssembledStepper
-from gpe_dolfinx.solvers.petsc_tools import check_options, is_given
+from gpe_dolfinx.solvers.petsc_tools import KSP_PREFIX, SNES_PREFIX, check_options, is_given
 from gpe_dolfinx.solvers.tuned import TunedStepper
 from gpe_dolfinx.timing import Stopwatch
 
@@ -63,7 +63,7 @@ class Evolution:
         self._shared, self._keeps_initial = shared or Shared(), shared is not None
         self.case, self.comm, self.stopwatch = case, communicator(case), Stopwatch()
         self.solver = checks.choice("solver", solver, _STEPPERS)
-        if self.solver == "auto" and any(is_given(p, "pc_type") for p in ("step_", "newton_")):
+        if self.solver == "auto" and any(is_given(p, "pc_type") for p in (KSP_PREFIX, SNES_PREFIX)):
             log.info("PETSc's own preconditioners need its matrices: using the assembled solver.")
             self.solver = "assembled"
         check_options(self.comm)

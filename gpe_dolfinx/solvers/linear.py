@@ -1,16 +1,15 @@
 """The KSP of a linear step, which answers for the accuracy of whatever method it is given."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
 from gpe_dolfinx.errors import NumericalError
-from gpe_dolfinx.solvers.petsc_tools import configure, is_given, reason_name, wrap
-from gpe_dolfinx.solvers.refinement import round_off
-
-PREFIX = "step_"
+from gpe_dolfinx.solvers.petsc_tools import KSP_PREFIX, configure, is_given, reason_name, wrap
+from gpe_dolfinx.solvers.round_off import StepRoundOff
 
 
 class LinearSolver:
@@ -19,12 +18,12 @@ class LinearSolver:
         self.right_side, self.solution = np.zeros((2, self._space.size), dtype=complex)
         self.b, self._x = wrap(self._space, self.right_side), wrap(self._space, self.solution)
         self.ksp = PETSc.KSP().create(self._space.comm)
-        self.user_sets_tolerance = is_given(PREFIX, "ksp_rtol", "ksp_atol")
+        self.user_sets_tolerance = is_given(KSP_PREFIX, "ksp_rtol", "ksp_atol")
 
     def configure(self) -> None:
         """Call once the operator and the method are set, so that the user has the last word."""
         self.ksp.setTolerances(rtol=0)
-        configure(self.ksp, PREFIX)
+        configure(self.ksp, KSP_PREFIX)
 
     def solve(self, theta: float, goal: float) -> int:
         """Fill `solution`, with a residual below `goal`. Returns the KSP's iterations."""
@@ -44,13 +43,14 @@ class LinearSolver:
             raise self._failure(reason_name(self.ksp))
         return self.ksp.getIterationNumber()
 
+    @cached_property
+    def _round_off(self) -> StepRoundOff:
+        return StepRoundOff(self._hamiltonian)
+
     def _verify(self, theta: float) -> int:
         """A stock method may judge by an estimate, or not at all. Refine until it is true."""
-        hamiltonian, space = self._hamiltonian, self._space
         rtol, atol, *_ = self.ksp.getTolerances()
-        stiffness = np.abs(hamiltonian.pattern.diagonal(hamiltonian.linear_part(0.0)))
-        terms = (hamiltonian.assembler.lumped_mass + abs(theta) * stiffness) * self.solution
-        goal = max(atol, rtol * self.b.norm(), round_off(space.dot(terms, terms)))
+        goal = max(atol, rtol * self.b.norm(), self._round_off(theta, self.solution))
         residual, correction, iterations = self.b.duplicate(), self.b.duplicate(), 0
         for _ in range(8):
             self.ksp.getOperators()[0].mult(self._x, residual)

@@ -12,11 +12,18 @@ from gpe_dolfinx.discretisation.fields import Wave
 from gpe_dolfinx.discretisation.forms import Forms
 from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
 from gpe_dolfinx.errors import NumericalError
-from gpe_dolfinx.solvers.petsc_tools import configure, is_given, reason_name, weakly, wrap, write
-from gpe_dolfinx.solvers.refinement import round_off
+from gpe_dolfinx.solvers.petsc_tools import (
+    SNES_PREFIX,
+    configure,
+    is_given,
+    reason_name,
+    weakly,
+    wrap,
+    write,
+)
+from gpe_dolfinx.solvers.round_off import StepRoundOff
 
 Reason = PETSc.SNES.ConvergedReason
-PREFIX = "newton_"
 
 
 class Jacobian:
@@ -49,8 +56,7 @@ class Newton:
         """With an approximate Jacobian, it gives up as soon as it contracts slowly."""
         self._space, self._unknown, self._residual = hamiltonian.space, unknown, residual
         self._is_approximate, self._update = is_approximate, math.inf
-        self._mass = hamiltonian.assembler.lumped_mass
-        self._stiffness = np.abs(hamiltonian.pattern.diagonal(hamiltonian.linear_part(0.0)))
+        self._round_off = StepRoundOff(hamiltonian)
         self._values = np.zeros_like(unknown.values)
         self.residual_vector = wrap(self._space, self._values)
         self._x = self.residual_vector.duplicate()
@@ -61,9 +67,9 @@ class Newton:
 
     def configure(self) -> None:
         """Call once the Jacobian and the KSP are set, so that the user has the last word."""
-        if not is_given(PREFIX, "snes_rtol", "snes_atol", "snes_stol"):
+        if not is_given(SNES_PREFIX, "snes_rtol", "snes_atol", "snes_stol"):
             self.snes.setConvergenceTest(weakly(self._test))
-        configure(self.snes, PREFIX)
+        configure(self.snes, SNES_PREFIX)
 
     def _take(self, x: PETSc.Vec) -> None:
         self._unknown.values[: self._space.owned] = x.array_r.view(complex)
@@ -93,8 +99,7 @@ class Newton:
         return Reason.ITERATING
 
     def _is_round_off(self, residual: float) -> bool:
-        terms = (self._mass + abs(self._theta) * self._stiffness) * self._unknown.values
-        return residual <= round_off(self._space.dot(terms, terms))
+        return residual <= self._round_off(self._theta, self._unknown.values)
 
     def solve(self, theta: float, goal: float, tolerance: float) -> bool:
         """Iterate from the unknown's present values. True if that converged."""

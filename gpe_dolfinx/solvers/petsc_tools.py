@@ -15,6 +15,8 @@ from gpe_dolfinx.errors import InputError
 
 Array = np.ndarray
 
+KSP_PREFIX, SNES_PREFIX = "step_", "newton_"
+
 
 def _prefix_in_use(prefix: str) -> str:
     """A solver takes the options with its own prefix if there are any, and else those with none."""
@@ -31,7 +33,7 @@ def check_options(comm: MPI.Comm) -> None:
     if not PETSc.Options().getAll():
         return
     try:
-        for kind, prefix in ((PETSc.KSP, "step_"), (PETSc.SNES, "newton_")):
+        for kind, prefix in ((PETSc.KSP, KSP_PREFIX), (PETSc.SNES, SNES_PREFIX)):
             configure(solver := kind().create(comm), prefix)
             solver.destroy()
     except PETSc.Error as error:

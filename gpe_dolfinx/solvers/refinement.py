@@ -8,14 +8,10 @@ from petsc4py import PETSc
 
 from gpe_dolfinx.solvers.petsc_tools import read
 from gpe_dolfinx.solvers.preconditioner import Preconditioner
+from gpe_dolfinx.solvers.round_off import round_off
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
 
 Reason = PETSc.KSP.ConvergedReason
-
-
-def round_off(square_sum: float) -> float:
-    """The residual that rounding alone leaves, given the square sum of the diagonal terms."""
-    return 8 * np.finfo(float).eps * math.sqrt(square_sum)
 
 
 class Refinement:
@@ -39,7 +35,7 @@ class Refinement:
     def is_round_off(self, norm: float, x: PETSc.Vec) -> bool:
         space = self._matrix.space
         terms = self._matrix.diagonal() * read(space, x)
-        return self.accepts_round_off and norm <= round_off(space.dot(terms, terms))
+        return self.accepts_round_off and norm <= round_off(space, terms)
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         preconditioner = self._preconditioner

@@ -1,0 +1,24 @@
+"""The residual that rounding alone leaves, below which no solver can go."""
+
+import math
+
+import numpy as np
+
+from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
+from gpe_dolfinx.discretisation.space import Space
+
+
+def round_off(space: Space, terms: np.ndarray) -> float:
+    """For a product whose diagonal terms are these."""
+    return 8 * np.finfo(float).eps * math.sqrt(space.dot(terms, terms))
+
+
+class StepRoundOff:
+    """For a step of any length, where the step matrix is not at hand."""
+
+    def __init__(self, hamiltonian: Hamiltonian) -> None:
+        self._space, self._mass = hamiltonian.space, hamiltonian.assembler.lumped_mass
+        self._stiffness = np.abs(hamiltonian.pattern.diagonal(hamiltonian.linear_part(0.0)))
+
+    def __call__(self, theta: float, values: np.ndarray) -> float:
+        return round_off(self._space, (self._mass + abs(theta) * self._stiffness) * values)
