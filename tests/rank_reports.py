@@ -2,17 +2,16 @@
 
 import json
 import subprocess
-import sys
-from pathlib import Path
 
 from mpi4py import MPI
+
+from launch import command
 
 
 def run_on_ranks(ranks, script, *arguments):
     """What the script passes to `report`, by way of JSON."""
-    mpirun = Path(sys.executable).parent / "mpirun"
-    command = [mpirun, "-n", str(ranks), sys.executable, script, *arguments]
-    done = subprocess.run(command, stdout=subprocess.PIPE, timeout=120, check=True)
+    words = command(*arguments, ranks=ranks, program=[script])
+    done = subprocess.run(words, stdout=subprocess.PIPE, timeout=120, check=True)
     return json.loads(done.stdout)
 
 
