@@ -2,8 +2,11 @@ import dataclasses
 import inspect
 import itertools
 
+import h5py
+import matplotlib.image
 import numpy as np
 import pytest
+import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
@@ -150,9 +153,13 @@ def test_decimal_settles_an_ambiguous_mark(load, decimal, value):
         ("0,0,1\n0,1,2\n1,0,3\n1,1,4", SQUARE, "leave out bounds"),
         ("x,V\n0,1\n1,2", SQUARE, "leave out bounds"),
         ("0,0,0.5,1\n0,7,7,7\n0.5,7,7,7\n1,7,7,7", SQUARE, "values alone"),
-        (",0,1\n0,.5,.5\n1,.5,.5", SQUARE, "an empty cell"),
+        (",0,0.5\n0,.5,.5\n0.5,.5,.5", SQUARE, "an empty cell.*skip_rows and skip_columns"),
         ("x\\y,0,1\n0,.5,.5\n1,.5,.5", SQUARE, "Line 1"),
-        ("0,1\n.5,.5\n.5,.5\n.5,.5", SQUARE, "pandas"),
+        ("0,1\n0,5\n1,6\n2,7", None, "listed 2 times.*may be column numbers.*skip_rows=1"),
+        (",0\n0,5.0\n1,6.0\n2,7.0", None, "pass bounds"),
+        ("x,U,error\n0,5,.1\n1,6,.2\n2,7,.3", None, "columns='x,V,other'"),
+        ("0 1\n0 1.5 2.5\n1 1.5 2.5", None, "bounds"),
+        ("4\n0 1.5\n1 2.5\n2 3.5", None, "Line 1 has 1 values.*skip_rows"),
         (np.ones(3), None, "pass bounds"),
         (np.ones((3, 1)), SQUARE, r"shape \(3, 1\)"),
         (np.array([1j, 2]), LINE, "complex128"),
@@ -194,3 +201,169 @@ def test_every_spelling_gives_the_same_values(load, values, marks, preamble, new
     text = (preamble.format(delimiter) + body).replace("\n", newline)
     table = load(text.encode(encoding), interpolation="nearest")
     assert table([range(len(values))]).tolist() == values
+
+
+def values_and_warnings(load, caplog, content, x, *arguments, **options):
+    caplog.clear()
+    return load(content, *arguments, **options)(x).tolist(), " ".join(caplog.messages)
+
+
+# As these programs write x = -1, 0, 2 and V = 7.5, 0.001, 4.
+@pytest.mark.parametrize(
+    "content",
+    [
+        pytest.param(",position,energy\n0,-1.0,7.5\n1,0.0,0.001\n2,2.0,4.0", id="pandas"),
+        pytest.param(",V,x\n7,7.5,-1.0\n3,0.001,0.0\n9,4.0,2.0", id="pandas, filtered"),
+        pytest.param(",0,1\n0,-1.0,7.5\n1,0.0,0.001\n2,2.0,4.0", id="pandas, unnamed"),
+        pytest.param("0,1\n-1.0,7.5\n0.0,0.001\n2.0,4.0", id="pandas, no index"),
+        pytest.param("0,-1.0,7.5\n1,0.0,0.001\n2,2.0,4.0", id="pandas, no header"),
+        pytest.param("index,V,x\n0,7.5,-1.0\n1,0.001,0.0\n2,4.0,2.0", id="pandas, named index"),
+        pytest.param(",V\n-1.0,7.5\n0.0,0.001\n2.0,4.0", id="pandas, x as the index"),
+        pytest.param(",V\n-1,7.5\n0,0.001\n2,4.0", id="pandas, whole x as the index"),
+        pytest.param("     x      V\n0 -1.0  7.500\n1  0.0  0.001\n2  2.0  4.000", id="printed"),
+        pytest.param('"","r","U"\n"1",-1,7.5\n"2",0,0.001\n"3",2,4', id="write.csv"),
+        pytest.param('"";"r";"U"\n"1";-1;7,5\n"2";0;0,001\n"3";2;4', id="write.csv2"),
+        pytest.param('"V" "x"\n"1" 7.5 -1\n"2" 0.001 0\n"3" 4 2', id="write.table"),
+        pytest.param("-1.\t7.5\n0.\t1.*^-3\n2.\t4.`16.", id="Mathematica"),
+        pytest.param("{-1., 7.5}\r\n{0., 1.*^-3}\r\n{2., 4.}\r\n", id="Mathematica, lists"),
+        pytest.param("-1.0e+00 0.0e+00 2.0e+00\n7.5e+00 1.0e-03 4.0e+00", id="savetxt, rows"),
+        pytest.param("x,V,error\n-1,7.5,.1\n0,0.001,.2\n2,4,.3", id="a further column"),
+        pytest.param("3\n-1,7.5\n0,0.001\n2,4", id="count"),
+        pytest.param("3 2\n-1.0 7.5\n0.0 0.001\n2.0 4.0", id="shape"),
+        pytest.param("# x V\n# Potential scan\n-1 7.5\n0 0.001\n2 4", id="title under header"),
+        pytest.param("# V x\n7.5 -1\n0.001 0\n4 2", id="commented header"),
+    ],
+)
+def test_columns_as_programs_write_them(load, caplog, content):
+    assert values_and_warnings(load, caplog, content, [[-1, 0, 2]]) == ([7.5, 0.001, 4], "")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",0,1,2\n0,1.5,2.5,3.5\n1,4.5,5.5,6.5",
+        "\t0\t1\t2\n0\t1.5\t2.5\t3.5\n1\t4.5\t5.5\t6.5",
+        " 0 1 2\n0 1.5 2.5 3.5\n1 4.5 5.5 6.5",
+        ",a,b,c\n0,1.5,2.5,3.5\n1,4.5,5.5,6.5",
+        "0,1,2\n1.5,2.5,3.5\n4.5,5.5,6.5",
+        "0;1;2\n1,5;2,5;3,5\n4,5;5,5;6,5",
+        '"","V1","V2","V3"\n"1",1.5,2.5,3.5\n"2",4.5,5.5,6.5',
+        '"V1" "V2" "V3"\n"1" 1.5 2.5 3.5\n"2" 4.5 5.5 6.5',
+        "V1 V2 V3\n1 1.5 2.5 3.5\n2 4.5 5.5 6.5",
+        "2 3\n1.5 2.5 3.5\n4.5 5.5 6.5",
+        "# Potential along x\n1.5 2.5 3.5\n4.5 5.5 6.5",
+        "# x y map\n1.5 2.5 3.5\n4.5 5.5 6.5",
+    ],
+)
+def test_labels_of_a_matrix_are_not_values(load, caplog, content):
+    found = values_and_warnings(load, caplog, content, [[0, 0, 1], [0, 1, 0.5]], SQUARE)
+    assert found == ([1.5, 3.5, 5.5], "")
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        (",0\n0,5.0\n1,6.0\n2,7.0", [5, 7]),
+        ('"","x"\n"1",5\n"2",6\n"3",7', [5, 7]),
+        ("3\n0.0\n0.5\n1.0", [0, 1]),
+        ("0\n1\n4", [0, 4]),
+        ("2\n3\n4", [2, 4]),
+    ],
+)
+def test_a_list_with_or_without_labels(load, caplog, content, values):
+    assert values_and_warnings(load, caplog, content, [[0, 2]], LINE) == (values, "")
+
+
+@pytest.mark.parametrize("title", ["# Potential ramp", "Potential ramp", "% along x", "# V ramp"])
+def test_a_title_does_not_swap_the_columns(load, caplog, title):
+    found = values_and_warnings(load, caplog, f"{title}\n0 0\n0.5 0.25\n1 1", [[0.25]])
+    assert found == ([0.125], "")
+
+
+@pytest.mark.parametrize(
+    ("content", "bounds", "kept", "keep", "other", "change"),
+    [
+        ("0\n5.0\n6.0\n7.0", LINE, 0, {"skip_rows": 0}, 5, {"skip_rows": 1}),
+        ("0\n5\n6\n7", LINE, 0, {"skip_rows": 0}, 5, {"skip_rows": 1}),
+        ("0\n5,5\n6,5", LINE, 0, {"skip_rows": 0}, 5.5, {"skip_rows": 1}),
+        ("3\n2.5\n1.5\n0.5", LINE, 3, {"skip_rows": 0}, 2.5, {"skip_rows": 1}),
+        ("3 2.5 1.5 0.5", LINE, 3, {"skip_columns": 0}, 2.5, {"skip_columns": 1}),
+        ("0,1,2\n7,7,7\n7,7,7", SQUARE, 0, {"skip_rows": 0}, 7, {"skip_rows": 1}),
+        ("1,.5,.5\n2,.5,.5\n3,.5,.5", SQUARE, 1, {"skip_columns": 0}, 0.5, {"skip_columns": 1}),
+        ("# V ramp\n-1 -2\n0 -1\n1 0", None, -1, {"columns": "x,V"}, 1, {"columns": "V,x"}),
+        ("V r\n-1 -2\n0 -1\n1 0", None, 1, {"columns": "V,x"}, -1, {"columns": "x,V"}),
+    ],
+)
+def test_a_doubt_names_the_keyword_that_settles_it(
+    load, caplog, content, bounds, kept, keep, other, change
+):
+    def read(**options):
+        origin = [[0]] * len(bounds or LINE)
+        return values_and_warnings(load, caplog, content, origin, bounds, **options)
+
+    values, warning = read()
+    assert values == [kept]
+    for options, expected in ((keep, kept), (change, other)):
+        assert all(f"{name}={value!r}" in warning for name, value in options.items())
+        assert read(**options) == ([expected], "")
+
+
+def test_columns_picks_from_a_wider_table_or_an_array(load):
+    assert load("0.1 5 0\n0.2 7 1", columns="error, V, x")([[0.5]]) == [6]
+    assert load("a,0,5\nb,1,7", skip_columns=1)([[0.5]]) == [6]
+    assert TabulatedPotential([[5, 0], [7, 1]], columns=["V", "x"])([[0.5]]) == [6]
+
+
+@pytest.mark.parametrize("form", ["%.2f", "%.4f", "%g", "%.3e"])
+def test_rounded_ends_still_cover_the_domain(load, form):
+    table = load("\n".join(f"{form % x} {x * x:.9f}" for x in np.linspace(-10 / 3, 10 / 3, 41)))
+    assert table([[-10 / 3, 10 / 3]]) == pytest.approx(100 / 9)
+    with pytest.raises(InputError, match="leaves out"):
+        table([[3.36]])
+
+
+@pytest.mark.parametrize("as_rows", [False, True])
+@pytest.mark.parametrize("jitter", [1e-9, 1e-6, 1e-3])
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_jittered_coordinates_are_one_grid(load, dim, jitter, as_rows):
+    random = np.random.default_rng(0)
+    points = np.array(list(itertools.product(np.linspace(0, 1, 9), repeat=dim)))
+    rows = np.column_stack(
+        [points + random.normal(0, jitter, points.shape), points @ [1, 2, 3][:dim]]
+    )
+    table = load(as_text(rows.T if as_rows else rows))
+    assert table(points.T) == pytest.approx(rows[:, -1], abs=20 * jitter)
+
+
+def test_scattered_points_are_not_taken_for_jitter(load):
+    with pytest.raises(InputError, match="scattered"):
+        load(as_text(np.random.default_rng(0).random((36, 3))))
+
+
+def test_an_array_serves_in_place_of_a_path_and_is_copied():
+    values = np.array([[0, 1], [2, 255]], dtype=np.uint8)
+    tables = [TabulatedPotential(values, SQUARE), TabulatedPotential(values=values, bounds=SQUARE)]
+    tables += [TabulatedPotential(values.tolist(), SQUARE), dataclasses.replace(tables[0])]
+    values[:] = 9
+    assert [table([[1], [0.5]]) for table in tables] == [128.5] * 4
+    for unfit, cause in (([[1], [1, 2]], "not an array"), (np.ma.masked_less([1, 2], 2), "masked")):
+        with pytest.raises(InputError, match=cause):
+            TabulatedPotential(unfit, LINE)
+
+
+def test_other_formats_point_to_the_array(tmp_path):
+    np.savez(tmp_path / "v.npz", v=np.eye(3))
+    scipy.io.savemat(tmp_path / "v.mat", {"v": np.eye(3)})
+    matplotlib.image.imsave(tmp_path / "v.png", np.eye(3))
+    with h5py.File(tmp_path / "v.h5", "w") as file:
+        file["v"] = np.eye(3)
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match="pass the array in place of the path"):
+            TabulatedPotential(path, SQUARE)
+
+
+def test_one_line_says_what_was_read(load, caplog):
+    caplog.set_level("INFO", "gpe_dolfinx")
+    load("-4 1 2\n3 4.5 5", [(0, 1), (2, 3)])
+    (line,) = caplog.messages
+    assert line.endswith("table.csv: 2 × 3 values on [0, 1] × [2, 3], from -4 to 5.")

@@ -1,7 +1,6 @@
 """The entry point: choose the command, and turn errors into messages and exit statuses."""
 
 import logging
-import os
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stdout
@@ -12,13 +11,7 @@ from gpe_dolfinx import signals, stack
 from gpe_dolfinx.cli import compare_command, run_command
 from gpe_dolfinx.cli.arguments import Parser
 from gpe_dolfinx.errors import GPEError
-
-# Where Open MPI, MPICH and Slurm state a process's rank, known before MPI is loaded.
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
-
-
-def _is_first_rank() -> bool:
-    return next((os.environ[v] for v in _RANK_VARIABLES if v in os.environ), "0") == "0"
+from gpe_dolfinx.messages import is_first_rank
 
 
 class _Formatter(logging.Formatter):
@@ -39,13 +32,13 @@ def _plot(words: Sequence[str]) -> int:
     parser = Parser("gpe-dolfinx plot", "Draw a saved run, also while it is going on.")
     command.add_arguments(parser)
     arguments = parser.parse(words)
-    return command.execute(arguments) if _is_first_rank() else 0
+    return command.execute(arguments) if is_first_rank() else 0
 
 
 def _compute(words: Sequence[str]) -> int:
     is_study = words[:1] == ["compare"]
     command = compare_command if is_study else run_command
-    with redirect_stdout(sys.stdout if _is_first_rank() else StringIO()):
+    with redirect_stdout(sys.stdout if is_first_rank() else StringIO()):
         arguments = command.make_parser().parse(words[is_study:])
     stack.require()
     show_messages()
@@ -62,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         report = partial(print, f"Error: {error}", file=sys.stderr, flush=True)
         if parallel := sys.modules.get("gpe_dolfinx.parallel"):  # MPI is running
             parallel.report_once(report, error.exit_status)
-        elif _is_first_rank():
+        elif is_first_rank():
             report()
         return error.exit_status
     except KeyboardInterrupt:

@@ -24,6 +24,13 @@ def real(name: str, value: Any) -> float:
     return float(value)
 
 
+def real_array(name: str, values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    if np.iscomplexobj(array) and array.imag.any():
+        raise InputError(f"{name} must be real, not complex.")
+    return np.asarray(array.real, dtype=float)
+
+
 def positive(name: str, value: Any) -> float:
     if (number := real(name, value)) <= 0:
         raise InputError(f"{name} must be positive, not {number:g}.")

@@ -1,38 +1,39 @@
-"""A potential that is given by its values on a grid, in a file."""
+"""A potential that is given by its values on a grid, in an array or a file."""
 
-import math
+import os
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.messages import log
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.paths import resolve
-from gpe_dolfinx.model.text_tables import Table, decode_table
+from gpe_dolfinx.model.tables import grids, labels
+from gpe_dolfinx.model.tables.text import NOT_TEXT, decode_table
 
-_AXIS_NAMES = ("x", "y", "z")
 _INTERPOLATIONS = ("linear", "nearest")
-# As fractions of an axis's length. The first admits coordinates printed to six digits.
+_BINARY = re.compile(r"\.(npz|mat|h5|hdf5?|nc|fits|png|jpe?g|tiff?|bmp|gif|p[bgp]m|xlsx?|ods)")
+# As fractions of an axis's length. The first admits coordinates in single precision.
 _OVERHANG = 1e-6
 _ROUND_OFF = 1e-12
-
-type _Bounds = tuple[tuple[float, float], ...]
-type _Grid = tuple[list[np.ndarray], np.ndarray]
 
 
 class _Axis:
     """The increasing coordinates of a grid along one direction."""
 
-    def __init__(self, nodes: np.ndarray, interpolation: str) -> None:
+    def __init__(self, nodes: np.ndarray, slack: float, interpolation: str) -> None:
         self._nodes, self._spacings = nodes, np.diff(nodes)
         length = nodes[-1] - nodes[0]
         even = np.linspace(nodes[0], nodes[-1], len(nodes))
         self._is_even = np.abs(nodes - even).max() <= _ROUND_OFF * length
         self._cells_per_length = (len(nodes) - 1) / length
-        self._overhang = _OVERHANG * length
+        self._overhang = max(_OVERHANG * length, slack)
         # The outermost values hold as far outwards as inwards, so that all pixels are alike.
         reach = 0.5 if interpolation == "nearest" else 0
         self.low = nodes[0] - reach * self._spacings[0]
@@ -43,7 +44,7 @@ class _Axis:
 
     def locate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The interval that holds each point, and the fraction of the way through it."""
-        last = len(self._nodes) - 2
+        last, x = len(self._nodes) - 2, x.clip(self._nodes[0], self._nodes[-1])
         if self._is_even:
             position = (x - self._nodes[0]) * self._cells_per_length
             interval = position.astype(np.intp).clip(0, last)
@@ -54,39 +55,129 @@ class _Axis:
 
 @dataclass(frozen=True, eq=False)
 class TabulatedPotential:
-    """V(x) from a `.npy` array or a text table. A relative path starts at the case file.
+    """V(x) from an array, a `.npy` file or a text table.
 
-    With `bounds`, one `(low, high)` pair per axis, the file holds values alone: entry `[i, j, k]`
-    is V(x_i, y_j, z_k) on an even grid from `low` to `high`, both included. Without, it is text
-    with the columns x, [y, [z,]] V. `interpolation` is "linear" or "nearest". `decimal` is "." or
-    ",", for text that could be read either way.
+    Args:
+        path: The file, starting at the case file if it is relative, or the array itself.
+        bounds: One (low, high) pair per axis, for values alone: entry [i, j, k] is
+            V(x_i, y_j, z_k) on an even grid with both ends. None for columns x, [y, [z,]] V.
+        interpolation: "linear" or "nearest".
+        values: The array, by keyword.
+        decimal: "." or ",", for text that could be read either way.
+        columns: The name of each column, such as "V,x". Any but x, y, z and V is left out.
+        skip_rows: The number of lines to leave out at the top. If given, the rest are values.
+        skip_columns: The same for the columns on the left.
     """
 
-    path: str | Path
-    bounds: Sequence[Sequence[float]] | None = None
+    path: Any = None
+    bounds: Any = None
     interpolation: str = "linear"
-    decimal: str | None = field(default=None, kw_only=True)
+    _: KW_ONLY
+    values: Any = field(default=None, repr=False)
+    decimal: str | None = None
+    columns: str | Sequence[str] | None = None
+    skip_rows: int | None = None
+    skip_columns: int | None = None
     _axes: tuple[_Axis, ...] = field(init=False, repr=False)
     _values: np.ndarray = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        interpolation = checks.choice("interpolation", self.interpolation, _INTERPOLATIONS)
+        self._check_arguments()
+        try:
+            grid = self._from_file() if self.path else self._from_array(self.values)
+        except InputError as error:
+            raise InputError(f"Cannot use the potential in {self._source}. {error}") from None
+        pairs = zip(grid.nodes, grid.slack, strict=True)
+        axes = tuple(_Axis(*pair, self.interpolation) for pair in pairs)
+        checks.store(self, _axes=axes, _values=grid.values)
+        log.info(
+            f"Read the potential in {self._source}: {' × '.join(map(str, grid.values.shape))} "
+            f"values on {self._extent()}, from {grid.values.min():.6g} to {grid.values.max():.6g}."
+        )
+        for doubt in grid.doubts:
+            log.warning(f"The potential in {self._source} is in doubt. {doubt}")
+
+    def _check_arguments(self) -> None:
+        if (self.path is None) == (self.values is None):
+            raise InputError("TabulatedPotential takes one path or one array of values.")
+        if isinstance(self.path, str | os.PathLike):
+            checks.store(self, path=resolve(self.path))
+        elif self.path is not None:
+            checks.store(self, path=None, values=self.path)
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
-        path = resolve(self.path)
-        bounds = None if self.bounds is None else Box(self.bounds, cells=1).bounds
-        try:
-            table = _read(path, bounds, self.decimal)
-            nodes, values = _from_matrix(table, bounds) if bounds else _from_columns(table)
-        except InputError as error:
-            raise InputError(f"Cannot use the potential in {path}. {error}") from None
-        axes = tuple(_Axis(each, interpolation) for each in nodes)
+        for name in ("skip_rows", "skip_columns"):
+            if (count := getattr(self, name)) is not None:
+                checks.store(self, **{name: checks.whole(name, count, 0)})
+        if self.columns is not None:
+            if self.bounds is not None:
+                raise InputError("columns names coordinates, so it does not go with bounds.")
+            names = self.columns if checks.is_sequence(self.columns) else [self.columns]
+            checks.store(self, columns=re.findall(r"[^\s,;]+", " ".join(map(str, names)).lower()))
         checks.store(
-            self, path=path, bounds=bounds, interpolation=interpolation, _axes=axes, _values=values
+            self,
+            interpolation=checks.choice("interpolation", self.interpolation, _INTERPOLATIONS),
+            bounds=None if self.bounds is None else Box(self.bounds, cells=1).bounds,
         )
 
+    @property
+    def _source(self) -> Path | str:
+        return self.path or "the array"
+
+    def _from_file(self) -> grids.Grid:
+        try:
+            with self.path.open("rb") as file:
+                is_array = file.peek().startswith(np.lib.format.MAGIC_PREFIX)
+                content = np.load(file) if is_array else file.read()
+        except OSError as error:
+            raise InputError(f"{error.strerror}.") from None
+        except (ValueError, EOFError) as error:
+            raise InputError(f"It is damaged, or not an array of numbers: {error}") from None
+        try:
+            return self._from_array(content) if is_array else self._from_text(content)
+        except InputError:
+            if is_array or not _BINARY.fullmatch(self.path.suffix.lower()):
+                raise
+            raise InputError(NOT_TEXT) from None
+
+    def _from_array(self, given: Any) -> grids.Grid:
+        if np.ma.is_masked(given):
+            raise InputError("Some of its values are masked. Fill them in.")
+        try:
+            array = _finite(np.asarray(given))
+        except InputError:
+            raise
+        except (ValueError, TypeError) as error:
+            raise InputError(f"It is not an array of numbers: {error}") from None
+        array = array[(slice(self.skip_rows, None), slice(self.skip_columns, None))[: array.ndim]]
+        if self.columns:
+            return grids.from_named_columns(array.astype(float), self.columns)
+        if not self.bounds:
+            raise InputError(
+                "An array has no coordinates: pass bounds=[(low, high), ...], or if it has "
+                "coordinate columns, name them with columns='x,V'."
+            )
+        return grids.from_array(array, self.bounds)
+
+    def _from_text(self, content: bytes) -> grids.Grid:
+        skips, is_list = (self.skip_rows or 0, self.skip_columns or 0), len(self.bounds or ()) == 1
+        table = decode_table(content, self.decimal, is_list, *skips)
+        _finite(table.values)
+        if is_list and len(table.values) == 1 and self.skip_columns is None:
+            table = labels.doubting_leading_count(table)
+        if self.skip_rows is None:
+            table = labels.without_leading_row(table, bool(self.bounds))
+        if self.columns:
+            grid = grids.from_named_columns(table.values, self.columns)
+            return grid._replace(doubts=table.doubts)
+        if self.skip_columns is None:
+            table = labels.without_row_labels(table, bool(self.bounds))
+        if self.bounds:
+            return grids.from_matrix(table, self.bounds)
+        return grids.from_columns(table, may_have_index=self.skip_columns is None)
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        x = np.atleast_1d(np.asarray(x, dtype=float))
+        x = np.atleast_1d(checks.real_array("x", x))
         self._require_covered(x)
         intervals, fractions = zip(*map(_Axis.locate, self._axes, x), strict=True)
         strides = [stride // self._values.itemsize for stride in self._values.strides]
@@ -112,133 +203,30 @@ class TabulatedPotential:
     def _require_covered(self, x: np.ndarray) -> None:
         if len(x) != len(self._axes):
             raise InputError(
-                f"The potential in {self.path} is {len(self._axes)}D, on {self._extent()}, but was "
-                f"asked for points of shape {x.shape}: the first index counts the coordinates."
+                f"The potential in {self._source} is {len(self._axes)}D, on {self._extent()}, but "
+                f"was asked for points of shape {x.shape}: the first index counts the coordinates."
             )
         covered = np.all(list(map(_Axis.covers, self._axes, x)), axis=0)
         if not covered.all():
             point = x.reshape(len(x), -1)[:, covered.argmin()]
             raise InputError(
-                f"The potential in {self.path} covers {self._extent()}, which leaves out the point "
-                f"{_point_text(point)}. Extend the table or shrink the domain, and check the units."
+                f"The potential in {self._source} covers {self._extent()}, which leaves out the "
+                f"point {grids.point_text(point)}. Extend the table or shrink the domain, and "
+                "check the units."
             )
 
     def _extent(self) -> str:
         return " × ".join(f"[{axis.low:.9g}, {axis.high:.9g}]" for axis in self._axes)
 
 
-def _point_text(point: Sequence[float] | np.ndarray) -> str:
-    return f"({', '.join(f'{each:.9g}' for each in point)})"
-
-
-def _read(path: Path, bounds: _Bounds | None, decimal: str | None) -> Table:
-    try:
-        with path.open("rb") as file:
-            is_array = file.peek().startswith(np.lib.format.MAGIC_PREFIX)
-            if is_array and not bounds:
-                raise InputError("An array has no coordinates: pass bounds=[(low, high), ...].")
-            if is_array:
-                table = Table(np.load(file), [])
-            else:
-                table = decode_table(file.read(), decimal, one_axis=len(bounds or ()) == 1)
-    except InputError:
-        raise
-    except OSError as error:
-        raise InputError(f"{error.strerror}.") from None
-    except ValueError as error:
-        raise InputError(f"It is damaged, or not an array of numbers: {error}") from None
-
-    if table.values.dtype.kind not in "biuf":
-        raise InputError(f"Its values are {table.values.dtype}, and must be real numbers.")
-    finite = np.isfinite(table.values)
+def _finite(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"Its values are {values.dtype}, and must be real numbers.")
+    finite = np.isfinite(values)
     if not finite.all():
         entry = np.argwhere(~finite)[0].tolist()
-        raise InputError(f"Entry {entry} is {table.values[tuple(entry)]}, and must be finite.")
-    return table
-
-
-def _from_matrix(table: Table, bounds: _Bounds) -> _Grid:
-    values = table.values.squeeze()
-    if _holds_coordinates(table, bounds):
         raise InputError(
-            "It seems to hold coordinates as well as values. For columns x, [y, [z,]] V in a "
-            "text file, leave out bounds. With bounds, the file must hold the values alone."
+            f"Entry {entry} is {values[tuple(entry)]}, and must be finite. For a hard wall, use a "
+            "large number."
         )
-    if values.ndim != len(bounds) or values.size == 0:
-        hint = " If 1,5 stands for 1.5, pass decimal=','." if values.shape[1:] == (2,) else ""
-        raise InputError(
-            f"It has shape {table.values.shape}, but bounds asks for a {len(bounds)}D grid with at "
-            f"least 2 values along each axis. For coordinate columns, leave out bounds.{hint}"
-        )
-    nodes = [np.linspace(*pair, count) for pair, count in zip(bounds, values.shape, strict=True)]
-    return nodes, np.ascontiguousarray(values, dtype=float)
-
-
-def _holds_coordinates(table: Table, bounds: _Bounds) -> bool:
-    values = table.values
-    if len(table.names) > 1 and set(table.names) & set(_AXIS_NAMES):
-        return True
-    if values.ndim != 2 or len(bounds) != 2 or len(values) < 4 or values.shape[1] < 3:
-        return False
-    margins = sorted([sorted(values[[1, -1], 0]), sorted(values[0, [1, -1]])])
-    is_labelled = all(
-        len(set(np.sign(np.diff(edge)))) == 1 for edge in (values[1:, 0], values[0, 1:])
-    )
-    if is_labelled and np.allclose(margins, sorted(bounds)):
-        return True
-    if values.shape[1] > 4:
-        return False
-    # Leading columns that list most points of a grid, each once, are no accident.
-    points = values[:, :-1]
-    counts = [len(np.unique(column)) for column in points.T]
-    listed = len(np.unique(points, axis=0))
-    return min(counts) > 1 and listed == len(points) >= 0.8 * math.prod(counts)
-
-
-def _from_columns(table: Table) -> _Grid:
-    rows, width = table.values.shape
-    matrix_hint = "If the file holds values without coordinates, pass bounds=[(low, high), ...]."
-    if not 2 <= width <= 4:
-        raise InputError(f"It has {width} columns, not x,V or x,y,V or x,y,z,V. {matrix_hint}")
-    *coordinates, listed = table.values.T[_column_order(table.names) or slice(None)]
-    nodes = [_distinct(column) for column in coordinates]
-    shape = tuple(map(len, nodes))
-    if min(shape) < 2:
-        name = _AXIS_NAMES[shape.index(1)]
-        raise InputError(f"It has a single value of {name}, and needs at least 2. {matrix_hint}")
-    not_a_grid = f"Its {rows} rows do not fill a grid of {' × '.join(map(str, shape))} points"
-    if math.prod(shape) > 2 * rows:
-        raise InputError(f"{not_a_grid}. Resample scattered points first. {matrix_hint}")
-
-    indices = tuple(
-        np.searchsorted(each, column, side="right") - 1
-        for each, column in zip(nodes, coordinates, strict=True)
-    )
-    visits = np.zeros(shape, dtype=int)
-    np.add.at(visits, indices, 1)
-    if (visits != 1).any():
-        first = tuple(np.argwhere(visits != 1)[0])
-        point = _point_text([each[index] for each, index in zip(nodes, first, strict=True)])
-        raise InputError(f"{not_a_grid}: {point} is listed {visits[first]} times. {matrix_hint}")
-    values = np.empty(shape)
-    values[indices] = listed
-    return nodes, values
-
-
-def _column_order(names: list[str]) -> list[int]:
-    """Where x, y, z and V stand according to the header."""
-    columns = range(len(names))
-    potentials = [column for column in columns if names[column] in ("v", "potential")]
-    others = [column for column in columns if names[column] not in _AXIS_NAMES]
-    # A header of axis names alone, such as x,y, calls the value by the last letter.
-    value = (potentials or others or sorted(columns, key=names.__getitem__))[-1:]
-    coordinates = [column for column in columns if column not in value]
-    if all(names[column] in _AXIS_NAMES for column in coordinates):
-        coordinates.sort(key=names.__getitem__)
-    return coordinates + value
-
-
-def _distinct(column: np.ndarray) -> np.ndarray:
-    """The column's values in order, where those that differ by round-off count as one."""
-    ordered = np.unique(column)
-    return ordered[np.diff(ordered, prepend=-np.inf) > _ROUND_OFF * np.ptp(ordered)]
+    return values

@@ -146,7 +146,7 @@ class Evolution:
             ) from None
 
     def evaluate(self, points: Any) -> np.ndarray:
-        x, dim = np.asarray(points, dtype=float), self.space.dim
+        x, dim = checks.real_array("points", points), self.space.dim
         if x.ndim < 2 and (dim == 1 or x.size == dim):
             x = x.reshape(dim, -1)
         if x.ndim < 2 or len(x) != dim:

@@ -2,10 +2,12 @@
 
 import codecs
 import csv
+import math
 import re
 from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,12 @@ _BYTE_ORDER_MARKS = {
 }
 _PLAIN_CHARACTERS = str.maketrans(
     {"\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None}  # Minus, invisibles, DOS's end.
+)
+_MATHEMATICA = re.compile(r"(?<=[\d.])`[\d.]*|^ ?\{+|\}+,?(?=\r?$)", re.MULTILINE)  # 1.5`16, {1, 2}
+NOT_TEXT = (
+    "It is neither text nor a .npy file. Save a spreadsheet as CSV. Read an .npz, .mat or .h5 file "
+    "or an image yourself (np.load, scipy.io.loadmat, h5py, PIL), and pass the array in place of "
+    "the path."
 )
 _BLANKS = " "  # As a delimiter it stands for any run of spaces and tabs.
 _GROUPING = "'\u2019\u00a0\u202f\u2009"
@@ -34,42 +42,101 @@ _NUMBER_PATTERNS = {
 }
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True)
+class Table:
     values: np.ndarray
-    names: list[str]  # Of the columns, in lower case and without units. Empty without a header.
+    cells: list[list[str]]  # the values as they are written
+    lines: list[int]  # where each row stands in the file
+    preamble: list[str]
+    delimiter: str
+    marks_first_column: bool  # as pandas and R do for row labels: it has no name, or is quoted
+    doubts: tuple[str, ...] = ()
+
+    def doubting(self, doubt: str) -> "Table":
+        return replace(self, doubts=(*self.doubts, doubt))
+
+    def titles(self) -> Iterator[tuple[list[str], bool]]:
+        """The words of the lines above, nearest first, and whether each line is a comment."""
+        for line in reversed(self.preamble):
+            bare, is_comment = re.subn(r"^\s*[#%]+", "", re.sub(r"\(.*?\)|\[.*?\]", "", line))
+            for cells in (_split(bare, self.delimiter), re.findall(r'[^\s,;"]+', bare)):
+                yield cells, bool(is_comment)
 
 
-def decode_table(content: bytes, decimal: str | None = None, one_axis: bool = False) -> Table:
+def decode_table(
+    content: bytes,
+    decimal: str | None = None,
+    one_axis: bool = False,
+    skip_rows: int = 0,
+    skip_columns: int = 0,
+) -> Table:
     """The numbers below any titles and header. `one_axis` says that a plain list is expected."""
-    everything = _text(content).splitlines()
+    everything = [""] * skip_rows + _text(content).splitlines()[skip_rows:]
     lines = {
         number: line
         for number, raw in enumerate(everything, start=1)
         if (line := _COMMENT.sub("", raw) if "#" in raw or "%" in raw else raw).strip()
         and line.strip(' \t,;|"')
     }
-    start = next((number for number, line in lines.items() if _delimiters(line)), None)
+    start = next((n for n, line in lines.items() if _delimiters(line, skip_columns)), None)
     if start is None:
         if not lines:
             raise InputError("It is empty.")
         raise InputError(
-            f"No line holds numbers alone: the last is {lines[max(lines)][:80]!r}. "
-            "Remove any column of text, and any units beside the numbers."
+            f"No line holds numbers alone: the last is {lines[max(lines)][:80]!r}. Remove any "
+            "units beside the numbers, and any column of text; skip_columns=1 leaves out the first."
         )
 
     body = {number: line for number, line in lines.items() if number >= start}
-    delimiter = _choose_delimiter(list(body.values()), decimal, one_axis)
+    telling = list(body.values())
+    # A count alone on its line does not show the delimiter.
+    has_count = not one_axis and len(telling) > 1 and telling[0].strip().isdecimal()
+    if has_count and _delimiters(telling[1], skip_columns):
+        del telling[0]
+    delimiter = _choose_delimiter(telling, decimal, one_axis, skip_columns)
     rows = {number: _split(line, delimiter) for number, line in body.items()}
-    above = max((number for number in lines if number < start), default=None)
-    if above is not None:
-        _refuse_damaged_row(above, lines[above], delimiter, len(rows[start]))
-    rows = _rectangular(rows)
-    if len(rows[start]) == 1 and '""' in everything:  # How a lone empty cell is written.
+    if _is_heading(body[start], list(rows.values())):
+        del rows[start]
+    start, width = min(rows), len(rows[min(rows)])
+    above = max((number for number in lines if number < start), default=0)
+    if above and above not in body:
+        _refuse_damaged_row(above, lines[above], delimiter, width)
+    is_marked = _marks_first_column(lines.get(above, ""), body[start], delimiter)
+    rows = _rectangular({number: cells[skip_columns:] for number, cells in rows.items()})
+    if len(rows[start]) == 1 and '""' in everything:  # A lone empty cell.
         number = everything.index('""') + 1
         raise InputError(f"Line {number} has an empty cell where a value belongs.")
-    _refuse_numbered_columns(rows)
     values = _numbers(rows, decimal or _decimal_mark(rows, delimiter))
-    return _with_header(values, everything[: start - 1], delimiter)
+    preamble = everything[: start - 1]
+    return Table(values, list(rows.values()), list(rows), preamble, delimiter, is_marked)
+
+
+def _is_heading(line: str, rows: list[list[str]]) -> bool:
+    """Whether a first line that is shorter than the rest numbers their columns, or counts them."""
+    rest = rows[1:]
+    numbers = [int(cell) for cell in re.findall(r"\d+", line)]
+    if not rest or not re.fullmatch(r'[\d\s,;|"]+', line):
+        return False
+    width = len(rest[0]) - rest[0].count("")
+    if len(numbers) >= width:
+        return False
+    is_size = len(rest) in (numbers[0], math.prod(numbers)) or numbers == [width, len(rest)]
+    counts = len(numbers) == width - 1 and numbers[0] < 2 and (np.diff(numbers) == 1).all()
+    # Otherwise it may be a row that has lost its last value.
+    lacks_the_first = not line[0].isdigit() or all(row[0].isdecimal() for row in rest)
+    return is_size or bool(counts and lacks_the_first and (len(numbers) > 1 or line[0] != "0"))
+
+
+def _marks_first_column(header: str, row: str, delimiter: str) -> bool:
+    names, cells = _split(header, delimiter), _split(row, delimiter)
+    if not cells[0]:
+        return False
+    if row.lstrip().startswith('"') and row.count('"') == 2:
+        return True
+    is_short = len(names) == len(cells) - 1 and (
+        header.startswith((" ", '"')) or all(re.fullmatch(r"V?\d+", name) for name in names)
+    )
+    return bool(names) and (is_short or (len(names) == len(cells) and not names[0]))
 
 
 def _text(content: bytes) -> str:
@@ -84,8 +151,8 @@ def _text(content: bytes) -> str:
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")  # Code pages agree on the digits.
     if "\0" in text:
-        raise InputError("It is neither text nor a .npy file. Save a spreadsheet as CSV.")
-    return text.translate(_PLAIN_CHARACTERS)
+        raise InputError(NOT_TEXT)
+    return _MATHEMATICA.sub("", text.translate(_PLAIN_CHARACTERS)).replace("*^", "e")
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -107,14 +174,15 @@ def _is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER_PATTERNS.values())
 
 
-def _delimiters(line: str) -> list[str]:
+def _delimiters(line: str, skipped: int) -> list[str]:
     """Those that split the line into numbers alone, the likeliest first."""
     candidates = [delimiter for delimiter in ";|\t," if delimiter in line] + [_BLANKS]
-    return [each for each in candidates if all(map(_is_number, filter(None, _split(line, each))))]
+    splits = {each: list(filter(None, _split(line, each)[skipped:])) for each in candidates}
+    return [each for each, cells in splits.items() if cells and all(map(_is_number, cells))]
 
 
-def _choose_delimiter(lines: list[str], decimal: str | None, one_axis: bool) -> str:
-    candidates = _delimiters(lines[0])
+def _choose_delimiter(lines: list[str], decimal: str | None, one_axis: bool, skipped: int) -> str:
+    candidates = _delimiters(lines[0], skipped)
     if _BLANKS not in candidates:
         return candidates[0]
     if "\t" in candidates:
@@ -144,7 +212,7 @@ def _refuse_damaged_row(number: int, line: str, delimiter: str, width: int) -> N
     if not is_rule and (is_wordless or is_not_finite or is_row):
         raise InputError(
             f"Line {number}, {line.strip()[:80]!r}, is neither a row of finite numbers nor "
-            "clearly a header. Mend it, or start it with # if it is a title."
+            f"clearly a header. Mend it, or if it is a title, pass skip_rows={number}."
         )
 
 
@@ -155,22 +223,13 @@ def _rectangular(rows: dict[int, list[str]]) -> dict[int, list[str]]:
         if len(cells) != width:
             raise InputError(
                 f"Line {number} has {len(cells)} values where the others have {width}: "
-                f"{str(cells)[:80]}. Complete it, or start it with # if it is not data."
+                f"{str(cells)[:80]}. Complete it. If it is not data, start it with #, or pass "
+                "skip_rows for lines at the top."
             )
     filled = [column for column in range(width) if any(cells[column] for cells in rows.values())]
     if len(filled) == width:
         return rows
     return {number: [cells[column] for column in filled] for number, cells in rows.items()}
-
-
-def _refuse_numbered_columns(rows: dict[int, list[str]]) -> None:
-    (number, first), *others = rows.items()
-    counts_up = len(first) > 1 and first == [str(column) for column in range(len(first))]
-    if counts_up and len(others) > 2 and all("." in cell for _, row in others for cell in row):
-        raise InputError(
-            f"Line {number} counts 0, 1, … like the header that pandas writes. Delete it, or if "
-            "it is data, write its numbers with a decimal point."
-        )
 
 
 def _first_cell(rows: dict[int, list[str]], mark: str) -> str:
@@ -207,25 +266,11 @@ def _numbers(rows: dict[int, list[str]], decimal: str) -> np.ndarray:
             cell = next(cell for cell in cells if not is_valid(cell))
             raise InputError(
                 f"Line {number} has {repr(cell) if cell else 'an empty cell'}, which is not a "
-                f"finite number with the decimal mark {decimal!r}."
+                f"finite number with the decimal mark {decimal!r}. If it is among labels, pass "
+                "skip_rows and skip_columns."
             )
     grouping = _GROUPING + ".,".replace(decimal, "")
     plain = " ".join(chain.from_iterable(rows.values())).translate(
         str.maketrans(f"{decimal}dD", ".ee", grouping)  # Fortran writes 1.5D+03.
     )
     return np.array(plain.split(), dtype=float).reshape(len(rows), -1)
-
-
-def _with_header(values: np.ndarray, preamble: list[str], delimiter: str) -> Table:
-    """Name the columns by the nearest line that fits them and mentions an axis or potential."""
-    for line in reversed(preamble):
-        bare = re.sub(r"\(.*?\)|\[.*?\]|^\s*[#%]+", "", line.lower())
-        for cells in (_split(bare, delimiter), re.findall(r'[^\s,;"]+', bare)):
-            names = [re.split(r"[\W_]", cell)[0] for cell in cells]
-            if not {"x", "y", "z", "v", "potential"} & set(names):
-                continue
-            if len(names) == values.shape[1] and not cells[0] and all(np.diff(values[:, 0]) == 1):
-                return Table(values[:, 1:], names[1:])  # The row numbers of pandas and R.
-            if len(names := list(filter(None, names))) == values.shape[1]:
-                return Table(values, names)
-    return Table(values, [])
