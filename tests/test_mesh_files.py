@@ -289,6 +289,62 @@ def test_unusable_file(tmp_path, capfd, suffix, make, cause):
     assert capfd.readouterr() == ("", "")
 
 
+def two_parts(path, add, dim=2, size=0.2):
+    """The unit interval, square or cube, and another part that is not joined to it."""
+    with meshes.meshed(path, size, dim=dim) as occ:
+        if dim == 1:
+            occ.addLine(occ.addPoint(0, 0, 0), occ.addPoint(1, 0, 0))
+        else:
+            (occ.addRectangle if dim == 2 else occ.addBox)(0, 0, 0, *[1] * dim)
+        add(occ)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("dim", "add"),
+    [
+        (1, lambda occ: occ.addLine(occ.addPoint(0.9, 0, 0), occ.addPoint(2, 0, 0))),
+        (2, lambda occ: occ.addDisk(1, 0.5, 0, 0.3, 0.3)),
+        (2, lambda occ: occ.addDisk(0.5, 0.5, 0, 0.02, 0.02)),
+        (2, lambda occ: occ.addRectangle(0, 0, 0, 1, 1)),
+        (2, lambda occ: occ.addRectangle(0.995, 0, 0, 1, 1)),
+        (2, lambda occ: occ.addRectangle(0.99, 0.99, 0, 1, 1)),
+        (3, lambda occ: occ.addSphere(1, 0.5, 0.5, 0.3)),
+        (3, lambda occ: occ.addBox(0.4, 0.4, 0.4, 0.2, 0.2, 0.2)),
+    ],
+)
+def test_parts_that_overlap_are_refused(tmp_path, dim, add):
+    with pytest.raises(InputError, match=r"overlap near .*BooleanUnion"):
+        read_mesh(SELF, two_parts(tmp_path / "parts.msh", add, dim), "dirichlet")
+
+
+@pytest.mark.parametrize(
+    ("dim", "add", "touch"),
+    [
+        (1, lambda occ: occ.addLine(occ.addPoint(1, 0, 0), occ.addPoint(2, 0, 0)), True),
+        (2, lambda occ: occ.addRectangle(1, 0, 0, 1, 1), True),
+        (2, lambda occ: occ.addRectangle(1, 0.33, 0, 1, 0.27), True),
+        (3, lambda occ: occ.addBox(0.1, 0.2, 1, 0.5, 0.5, 0.5), True),
+        (2, lambda occ: occ.addRectangle(1.01, 0, 0, 1, 1), False),
+        (2, lambda occ: occ.fragment([(2, 1)], [(2, occ.addDisk(1, 0.5, 0, 0.3, 0.3))]), False),
+        (3, lambda occ: occ.fuse([(3, 1)], [(3, occ.addSphere(1, 0.5, 0.5, 0.3))]), False),
+    ],
+)
+def test_parts_that_touch_without_sharing_nodes_are_warned_of(tmp_path, caplog, dim, add, touch):
+    read_mesh(SELF, two_parts(tmp_path / "parts.msh", add, dim), "dirichlet")
+    assert ("touch without sharing" in caplog.text) == touch
+
+
+@pytest.mark.parametrize("binary", [0, 1])
+def test_format_2_with_save_all_or_save_topology(tmp_path, binary):
+    path, options = tmp_path / "ring.msh", {"MshFileVersion": 2.2, "Binary": binary}
+    assert wall_radii(meshes.ring(path, SaveTopology=1, **options), {"inner": "neumann"}) == {2}
+    assert wall_radii(meshes.ring(path, SaveAll=1, **options), "dirichlet") == {1, 2}
+    for group in ("inner", 1):
+        with pytest.raises(InputError, match=r"loses the groups with Mesh\.SaveAll"):
+            read_mesh(SELF, path, {group: "neumann"})
+
+
 def test_truncated_file(tmp_path, msh_format):
     data = meshes.ring(tmp_path / "ring.msh", **msh_format).read_bytes()
     for length in np.linspace(30, len(data) - 5, 20, dtype=int):

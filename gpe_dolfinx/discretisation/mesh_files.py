@@ -119,7 +119,13 @@ def _facets_of(
                 f"The group {group!r} of {path} has dimension {dim}. A boundary condition needs "
                 f"a group of dimension {facet_dim}."
             )
-    raise unknown_name("boundary group", group, known)
+    error = unknown_name("boundary group", group, known)
+    if not known and _READERS[path.suffix.lower()] is read_msh:
+        raise InputError(
+            f"{error} No facet of {path} is in a physical group. Gmsh's format 2.2 loses the "
+            "groups with Mesh.SaveAll (-save_all): save without it, or with `-format msh41`."
+        )
+    raise error
 
 
 def _local_facets(mesh: dolfinx.mesh.Mesh, vertices: np.ndarray, group: str | int) -> np.ndarray:

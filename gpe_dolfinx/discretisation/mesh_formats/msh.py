@@ -45,7 +45,9 @@ def read_msh(path: Path) -> Contents:
             raise InputError(reason)
 
     mesh = _nodes_and_elements(data)
-    entities = _entity_groups(_section(data, "Entities"), binary, size_bytes)
+    # With Mesh.SaveTopology, version 2.2 has a section of this name in a format of its own.
+    section = _section(data, "Entities") if version == "4.1" else None
+    entities = _entity_groups(section, binary, size_bytes)
     blocks = []
     for index, cells in enumerate(mesh.cells):
         shape = cells.type.rstrip("0123456789")

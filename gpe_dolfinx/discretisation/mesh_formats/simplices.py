@@ -6,11 +6,10 @@ import numpy as np
 
 from gpe_dolfinx.discretisation.mesh_checks import (
     HIGHER_ORDER_ADVICE,
-    cell_orientations,
-    centre,
     require_simplices,
 )
 from gpe_dolfinx.discretisation.mesh_formats.contents import Block, Contents
+from gpe_dolfinx.discretisation.mesh_formats.overlaps import check_overlaps, row_keys
 from gpe_dolfinx.errors import InputError
 
 _MIDPOINT_EDGES = [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]  # in VTK's order
@@ -46,7 +45,7 @@ def simplices_of(contents: Contents) -> Simplices:
     used[cells] = True
     renumbered = np.where(used, np.cumsum(used) - 1, -1)
     points, cells = _flattened(contents.points[used], dim, contents.model_dim), renumbered[cells]
-    _refuse_overlaps(points, cells)
+    check_overlaps(points, cells)
 
     parts: dict[int, list[np.ndarray]] = {}
     for block in contents.blocks:
@@ -84,36 +83,7 @@ def _flattened(points: np.ndarray, dim: int, model_dim: int) -> np.ndarray:
     return np.ascontiguousarray(points[:, :dim], dtype=np.float64)
 
 
-def _refuse_overlaps(points: np.ndarray, cells: np.ndarray) -> None:
-    """Refuse two cells on one side of a facet. DOLFINx would fail on some ranks, or not notice."""
-    ordered = np.sort(cells, axis=1)
-    positive = cell_orientations(points, ordered)
-    sided_facets = np.concatenate(
-        [
-            np.column_stack([np.delete(ordered, corner, axis=1), positive ^ (corner % 2 == 1)])
-            for corner in range(cells.shape[1])
-        ]
-    )
-    keys = _row_keys(sided_facets)
-    ascending = np.sort(keys)
-    repeated = ascending[1:][ascending[1:] == ascending[:-1]]
-    if len(repeated):
-        facet = sided_facets[np.argmax(keys == repeated[0]), :-1]
-        raise InputError(f"its cells overlap near {centre(points[facet])}.")
-
-
 def _distinct(elements: np.ndarray) -> np.ndarray:
     """Each element once: format 2.2 repeats it for every group that it is in."""
-    _, first = np.unique(_row_keys(np.sort(elements, axis=1)), return_index=True)
+    _, first = np.unique(row_keys(np.sort(elements, axis=1)), return_index=True)
     return elements[np.sort(first)]
-
-
-def _row_keys(rows: np.ndarray) -> np.ndarray:
-    """One integer per row, equal only for equal rows: far faster to sort than the rows are."""
-    keys = np.zeros(len(rows), dtype=np.int64)
-    for column in rows.T:
-        span = int(column.max()) + 2  # from -1
-        if (int(keys.max()) + 1) * span > np.iinfo(np.int64).max:
-            keys = np.unique(keys, return_inverse=True)[1]
-        keys = keys * span + column + 1
-    return keys
