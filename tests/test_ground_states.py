@@ -124,3 +124,88 @@ def test_the_unit_ball_from_a_file_and_a_run_from_its_saved_state(tmp_path):
     assert 1 < energy / (np.pi**2 / 2) < 1.02  # the faces lie inside the sphere
     again = Case(case.domain, Equation(), SavedState(tmp_path / "run"), 0.01, 2, degree=3)
     assert run(again).diagnostics["energy"] == pytest.approx(energy, abs=1e-9)
+
+
+def unequal_wells(x):
+    return np.minimum((x[0] - 5) ** 2 / 2, 4.5 * (x[0] + 5) ** 2 - 0.5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("attraction", [{"beta": -5}, {"nonlinearity": lambda rho: -2.5 * rho**2}])
+def test_an_attractive_cloud_finds_the_better_well(method, attraction):
+    equation = Equation(potential=unequal_wells, **attraction)
+    case = Case(Box((-10, 10), 300), equation, GroundState(method=method), degree=2)
+    final = run(case).summary["final"]
+    assert (final["energy"], final["mean_x"]) == pytest.approx((-1.1113, -5), abs=1e-4)
+
+
+def lowest_from_guesses(box, equation, centres, degree=2):
+    def blob(centre):
+        return lambda x: np.exp(-4 * ((x.T - centre) ** 2).sum(axis=1))
+
+    return min(ground_state(box, equation, degree, guess=blob(c))["energy"] for c in centres)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_in_disorder_no_guess_does_better_than_the_search(seed):
+    heights = np.random.default_rng(seed).uniform(-2, 2, 81)
+    equation = Equation(potential=lambda x: heights[(2 * x[0]).astype(int)], beta=-4)
+    box = Box((0, 40), 320)
+    lowest = lowest_from_guesses(box, equation, np.arange(0.5, 40, 1))
+    assert ground_state(box, equation, 2)["energy"] <= lowest + 1e-8
+
+
+@pytest.mark.parametrize("omega", [0, 0.6])
+def test_two_wells_in_a_plane(omega):
+    def wells(x):
+        near, far = (x[0] + 1) ** 2 + x[1] ** 2, (x[0] - 3) ** 2 + x[1] ** 2
+        return np.minimum(near / 2, 2 * far - 0.8 + 2 * omega)
+
+    box, equation = Box([(-5, 5), (-3, 3)], (30, 18)), Equation(0.5, wells, -4, omega)
+    found = run(Case(box, equation, GroundState(), degree=2)).summary["final"]
+    assert found["mean_x"] > 2.5
+    assert found["energy"] <= lowest_from_guesses(box, equation, [(-1, 0), (3, 0)]) + 1e-8
+
+
+def test_half_a_soliton_sits_at_a_neumann_wall():
+    dimple = Equation(potential=lambda x: 0.1 * (np.abs(x[0]) > 1), beta=-2)
+    # A soliton has E = −β²/24; half of one with twice the mass has four times that.
+    assert ground_state(Box((-15, 15), 150, "neumann"), dimple, 3)["energy"] == pytest.approx(
+        0.1 - 4 / 6, abs=1e-6
+    )
+
+
+def test_a_droplet_is_found_where_the_uniform_gas_is_a_local_minimum():
+    # Γ/ρ has a local minimum at ρ = 0, and a deeper one near ρ = 4.
+    equation = Equation(nonlinearity=lambda rho: rho**2 * (rho - 2) * (rho - 6) / 24)
+    report = ground_state(Box((0, 200), 400, "periodic"), equation, 2, mass=20)
+    assert report["energy"] < 0
+
+
+@pytest.mark.parametrize("guess", [None, 1, lambda x: np.exp(-(x[0] ** 2))])
+def test_a_symmetric_saddle_is_left(guess):
+    # On a ring of length L the uniform state is a saddle once −β > π²/L.
+    report = ground_state(Box((-5, 5), 100, "periodic"), Equation(beta=-1.05), 2, guess=guess)
+    assert report["energy"] < -1.05 / 20 - 1e-5
+
+
+@pytest.mark.parametrize(
+    ("guess", "is_dropped"),
+    [
+        (lambda x: x[0], True),
+        (lambda x: np.exp(1j * x[0]), True),
+        (-2j, False),
+    ],
+)
+def test_dropping_the_signs_of_a_guess_is_warned_of(caplog, guess, is_dropped):
+    report = ground_state(Box((-8, 8), 50), Equation(potential=harmonic), 3, guess=guess)
+    assert report["energy"] == pytest.approx(0.5)
+    assert ("signs and phases" in caplog.text) == is_dropped
+
+
+@pytest.mark.parametrize("beta", [-1, 1])
+@pytest.mark.parametrize("method", METHODS)
+def test_one_free_node(method, beta):
+    # The hat function of mass 1 on (0, 2) has ∫|u′|² = 3 and ∫|u|⁴ = 9/10.
+    report = ground_state(Box((0, 2), 2), Equation(beta=beta), method=method)
+    assert report["energy"] == pytest.approx(1.5 + 0.45 * beta)

@@ -59,6 +59,9 @@ def answers():
     for method in ("auto", "dngf", "inverse-iteration"):
         state = GroundState(method=method, tolerance=1e-11)
         found[method] = figures(run(Case(Box([(-5, 5)] * 2, 12), trapped, state)))
+    pits = Equation(potential=lambda x: np.cos(2 * x).sum(0) + 0.01 * x[0], beta=-3)
+    state = GroundState(tolerance=1e-11)
+    found["attraction"] = figures(run(Case(Box([(-4, 4)] * 2, 16), pits, state, degree=2)))
     found["assembled"] = figures(run(replace(small_case(steps=2), scheme="cn"), solver="assembled"))
     strip = Box([(-3, 3), (0, 1.2)], (1500, 3), ("dirichlet", "neumann"))
     found["factorised"] = figures(run(Case(strip, trapped, moving, 0.5, 1)))

@@ -106,10 +106,15 @@ class Energy:
             return new.residual < 2 * old.residual
         return new.energy < old.energy
 
-    def shifted(self, point: Point, shift: float) -> Operator:
-        """H(|u|²) − shift M."""
+    def linear_shifted(self, shift: float) -> Operator:
+        """H(0) − shift M."""
         matrix = -shift * self.mass_matrix
         matrix += self.linear
+        return Operator(matrix)
+
+    def shifted(self, point: Point, shift: float) -> Operator:
+        """H(|u|²) − shift M."""
+        matrix = self.linear_shifted(shift).matrix
         matrix += point.coupling
         return Operator(matrix)
 

@@ -10,6 +10,10 @@ from gpe_dolfinx.ground_state.energy import Energy, Point
 _CRITICAL = 11.7009
 
 
+class Collapse(NumericalError):
+    """The state has shrunk to the size of a cell."""
+
+
 def check_equation(energy: Energy) -> None:
     space, equation = energy.space, energy.hamiltonian.equation
     strength, limit = equation.beta * energy.mass, -_CRITICAL * equation.kinetic
@@ -41,7 +45,7 @@ def check_for_collapse(energy: Energy, point: Point) -> None:
     if space.dim == 1 and energy.interaction.extra is None:
         return
     if energy.is_attractive and space.largest(energy.lumped * abs2(point.u)) > 0.5 * energy.mass:
-        raise NumericalError(
+        raise Collapse(
             "No ground state was found: the condensate collapses to the size of a cell. Weaken "
             "the attraction or lower the mass; if a state this narrow is expected, use more cells."
         )

@@ -1,8 +1,9 @@
 """Finding a ground state: from which starts, on which meshes, and whether it converged."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from time import perf_counter
 
 import numpy as np
@@ -12,14 +13,14 @@ from gpe_dolfinx.discretisation.evaluation import Evaluator, transfer
 from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
 from gpe_dolfinx.discretisation.space import Space
 from gpe_dolfinx.errors import InputError, NumericalError
-from gpe_dolfinx.ground_state import existence, starts
+from gpe_dolfinx.ground_state import existence, starts, wells
 from gpe_dolfinx.ground_state.dngf import dngf
 from gpe_dolfinx.ground_state.energy import Energy, Point
 from gpe_dolfinx.ground_state.inverse_iteration import inverse_iteration
 from gpe_dolfinx.ground_state.quasi_newton import quasi_newton
 from gpe_dolfinx.messages import log
 from gpe_dolfinx.model.domains import Box
-from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.equation import Equation, interaction
 from gpe_dolfinx.model.functions import sample
 from gpe_dolfinx.model.initial import GroundState
 
@@ -61,6 +62,8 @@ class Search:
         self._method, limit = _METHODS[wanted.method]
         self._limit = wanted.max_iterations or limit
         self._tolerance = wanted.tolerance or _DEFAULT_TOLERANCE
+        self._rough = max(self._tolerance, _ROUGH_TOLERANCE)
+        self._can_focus, self._has_collapsed = interaction(self._equation).can_focus(), False
         self._iterations, self._reported = 0, perf_counter()
 
     def run(self, assembler: Assembler) -> tuple[np.ndarray, dict[str, float | str]]:
@@ -73,6 +76,11 @@ class Search:
                 f"The ground state did not converge: its residual is {point.residual:.1e} after "
                 f"{self._iterations} iterations of {self._wanted.method!r}, and the tolerance is "
                 f"{self._tolerance:g}. Raise max_iterations or the tolerance, or give a guess."
+            )
+        if self._has_collapsed and energy.space.dim < 3:  # in 3D that is the rule
+            log.warning(
+                "From another start the condensate collapses to the size of a cell, so this state "
+                "may be only metastable."
             )
         return point.u.astype(complex), {
             "method": self._wanted.method,
@@ -127,7 +135,7 @@ class Search:
         """The minimiser on one mesh, and whether a coarser mesh gave much the same energy."""
         space = energy.space
         if self._wanted.guess is not None:
-            return self._descend(energy, self._guess(energy), tolerance), False
+            return self._finish(energy, [self._guess(energy)], tolerance), False
         if (coarse := self._solve_coarser(energy)) is None:
             return self._solve_afresh(energy, tolerance), False
         if coarse.is_resolved and space.nodes > _CROP_ABOVE and (part := _support(coarse, space)):
@@ -157,15 +165,38 @@ class Search:
 
     def _solve_afresh(self, energy: Energy, tolerance: float) -> Point:
         if not self._equation.omega:
-            return self._descend(energy, starts.cloud(energy), tolerance)
-        resting, rough = self._energy(energy.assembler, omega=0), max(tolerance, _ROUGH_TOLERANCE)
-        at_rest = self._descend(resting, starts.cloud(resting), rough)
-        minima = (
-            self._descend(energy, energy.at(start), rough)
-            for start in starts.with_vortices(energy, at_rest)
-        )
-        # Rounded, so that the choice among copies of one minimum is the same on any rank count.
-        best = min(minima, key=lambda p: round(p.energy / (at_rest.scale * energy.mass), 6))
+            return self._finish(energy, self._starts_at_rest(energy), tolerance)
+        resting = self._energy(energy.assembler, omega=0)
+        at_rest = list(self._minima(resting, self._starts_at_rest(resting)))
+        turning = starts.with_vortices(energy, _lowest(resting, at_rest))
+        if self._can_focus:
+            turning = chain(turning, (starts.carried_round(energy, point) for point in at_rest))
+        best = _lowest(energy, self._minima(energy, map(energy.at, turning)))
+        return self._finish(energy, [best], tolerance)
+
+    def _starts_at_rest(self, energy: Energy) -> Iterator[Point]:
+        if not self._can_focus:
+            yield starts.cloud(energy)
+            return
+        yield (first := self._descend(energy, starts.cloud(energy), self._rough))
+        yield from wells.Wells(energy, first).starts()
+
+    def _minima(self, energy: Energy, points: Iterable[Point]) -> Iterator[Point]:
+        """Roughly, from each start. Only the first must not collapse."""
+        for number, point in enumerate(points):
+            try:
+                yield self._descend(energy, point, self._rough)
+            except existence.Collapse:
+                if number == 0:
+                    raise
+                self._has_collapsed = True
+
+    def _finish(self, energy: Energy, points: Iterable[Point], tolerance: float) -> Point:
+        if not self._can_focus:
+            (point,) = points
+            return self._descend(energy, point, tolerance)
+        best = _lowest(energy, self._minima(energy, points))
+        best = _lowest(energy, self._minima(energy, [best, wells.kicked(energy, best)]))
         return self._descend(energy, best, tolerance)
 
     def _guess(self, energy: Energy) -> Point:
@@ -175,7 +206,25 @@ class Search:
         u[space.fixed] = 0
         if space.largest(np.abs(u)) == 0:
             raise InputError("The guess for the ground state is zero at every node.")
-        return energy.at(starts.seeded(energy, u if self._equation.omega else np.abs(u)))
+        if self._equation.omega:
+            return energy.at(starts.seeded(energy, u))
+        size = np.abs(u)
+        if math.hypot(space.dot(size, u.real), space.dot(size, u.imag)) < 0.999 * space.dot(u, u):
+            log.warning(
+                "The signs and phases of the guess are dropped: without rotation the ground state "
+                "is positive, and no excited state is sought. To add a phase, use Imprint."
+            )
+        return energy.at(starts.seeded(energy, size))
+
+
+def _lowest(energy: Energy, minima: Iterable[Point]) -> Point:
+    """Of copies of one minimum the first, so that rounding and the rank count do not choose."""
+    rest = iter(minima)
+    best = next(rest)
+    for point in rest:
+        if point.energy < best.energy - 1e-7 * best.scale * energy.mass:
+            best = point
+    return best
 
 
 def _support(coarse: _Solved, space: Space) -> Box | None:

@@ -67,13 +67,25 @@ def made_positive(energy: Energy, point: Point) -> Point | None:
     return energy.at(np.where(smoothed < 0, -point.u, point.u))
 
 
+def _from_centre(energy: Energy, point: Point) -> tuple[Array, complex]:
+    """x + iy of each node from the cloud's centre, and that centre."""
+    x = energy.space.coordinates()
+    z = x[:, 0] + 1j * x[:, 1]
+    energy.space.halo.update(z)
+    centre = complex(energy.mean(point, z.real), energy.mean(point, z.imag))
+    return z - centre, centre
+
+
+def carried_round(energy: Energy, at_rest: Point) -> Array:
+    """A cloud off the axis, given the velocity that the rotating frame has there."""
+    equation, (z, centre) = energy.hamiltonian.equation, _from_centre(energy, at_rest)
+    rate = equation.omega / (2 * equation.kinetic)
+    return at_rest.u * np.exp(1j * rate * (centre.conjugate() * z).imag)
+
+
 def with_vortices(energy: Energy, at_rest: Point) -> Iterator[Array]:
     """The cloud at rest with various numbers of vortices, on spirals that break its symmetry."""
-    space, equation = energy.space, energy.hamiltonian.equation
-    x = space.coordinates()
-    z = x[:, 0] + 1j * x[:, 1]
-    space.halo.update(z)
-    z -= complex(energy.mean(at_rest, z.real), energy.mean(at_rest, z.imag))
+    equation, (z, _) = energy.hamiltonian.equation, _from_centre(energy, at_rest)
     radius = math.sqrt(3 * energy.mean(at_rest, np.abs(z) ** 2))  # of a Thomas–Fermi profile
     core = math.sqrt(equation.kinetic / at_rest.scale)
     feynman = abs(equation.omega) * radius**2 / (2 * equation.kinetic)

@@ -40,6 +40,15 @@ _SLOPES: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
+def _real(number: Any) -> float:
+    if np.imag(number):
+        raise InputError(
+            f"nonlinearity must be real, but has the coefficient {number}. For a loss that does "
+            "not depend on the density, use absorption."
+        )
+    return float(np.real(number))
+
+
 class _Dual(NDArrayOperatorsMixin):
     """A value and its derivative with respect to ρ, carried through the user's formula."""
 
@@ -47,7 +56,7 @@ class _Dual(NDArrayOperatorsMixin):
         self.value, self.slope, self.library = value, slope, library
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **_: Any) -> "_Dual":
-        pairs = [(v.value, v.slope) if isinstance(v, _Dual) else (float(v), 0) for v in inputs]
+        pairs = [(v.value, v.slope) if isinstance(v, _Dual) else (_real(v), 0) for v in inputs]
         (x, dx), (y, dy) = pairs[0], pairs[-1]
         match name := ufunc.__name__:
             case "add":
@@ -84,6 +93,8 @@ class Interaction:
         try:
             with np.errstate(all="ignore"):
                 values = self._extra(np.array([0, 1e-9]), np)
+        except InputError:
+            raise
         except Exception as error:
             raise InputError(
                 "nonlinearity must be the energy density Γ(ρ), written with +, -, *, /, ** and "
@@ -116,6 +127,11 @@ class Interaction:
             return self.beta
         step = 1e-5 * density + _VACUUM
         return (self.coupling(density + step) - self.coupling(density)) / step
+
+    def can_focus(self) -> bool:
+        """Whether γ falls at some density. If not, the energy has a single minimum."""
+        with np.errstate(all="ignore"):
+            return bool(np.any(self.stiffness(np.logspace(-12, 12, 200)) < 0))
 
     def secant(self, new: Any, old: Any, peak: Any, library: ModuleType = np) -> Any:
         """(Γ(new) − Γ(old)) / (new − old), for densities that reach about `peak`."""
