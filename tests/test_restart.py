@@ -112,6 +112,8 @@ def test_a_run_stored_in_format_version_1_opens_and_resumes(cli, tmp_path, unbro
     assert load(tmp_path).snapshot()["density"] == pytest.approx(
         load(unbroken).snapshot(1)["density"]
     )
+    assert "fields.xdmf" in cli("plot", tmp_path)
+    assert (tmp_path / "fields.xdmf").read_text().count("<Time ") == 2
     assert "Resuming from step 3" in cli(SMALL, "--output", tmp_path, "--resume")
     assert_same_run(tmp_path, unbroken)
 

@@ -8,6 +8,7 @@ import sys
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from xml.etree import ElementTree
 
 import h5py
 import numpy as np
@@ -70,6 +71,18 @@ def test_both_readers_see_one_series_whatever_the_rank_counts(resumed_runs, name
         assert isinstance(mesh, pyvista.UnstructuredGrid if "mesh" in name else pyvista.ImageData)
         assert_holds_wave(mesh, t)
         assert_holds_wave(run.snapshot(index), t)
+
+
+@pytest.mark.parametrize("name", SPACES)
+def test_the_xdmf_file_refers_to_the_same_values_and_holds_none(resumed_runs, name):
+    folder = resumed_runs / name
+    run, grids = load(folder), ElementTree.parse(folder / "fields.xdmf").findall(".//Grid/Grid")
+    assert [float(grid.find("Time").get("Value")) for grid in grids] == list(run.times)
+    for index, grid in enumerate(grids):
+        path, dataset = grid.find("Attribute[@Name='real']/DataItem").text.split(":")
+        with h5py.File(folder / path, locking=False) as file:
+            assert file[dataset].is_virtual == (index < 4)
+            assert (file[dataset][...].ravel() == run.snapshot(index)["real"]).all()
 
 
 @pytest.mark.parametrize("name", ["line", "torus", "cuboid", "mesh-2d-p3"])
@@ -168,7 +181,7 @@ def test_a_run_can_be_read_at_any_moment_and_resumed_after_a_kill(tmp_path):
     count = len(load(tmp_path).times)
     write_run(tmp_path, box_space((40, 40)), [count])
     assert list(read_with_vtk(tmp_path)) == list(np.arange(count + 1) / 4)
-    assert len(snapshot_files(tmp_path)) == count + 2
+    assert len(snapshot_files(tmp_path)) == count + 3
 
 
 def test_tables_tolerate_gaps_and_a_half_written_line(tmp_path):

@@ -20,6 +20,8 @@ from gpe_dolfinx.errors import InputError
 FORMAT_VERSION = 1
 SERIES_FILE = "fields.vtkhdf"
 PIECE_FOLDER = "fields"
+XDMF_FILE, JOINED_FILE = "fields.xdmf", "fields.xdmf.h5"
+INDEX_FILES = (SERIES_FILE, XDMF_FILE, JOINED_FILE)  # they only refer to the pieces
 PARTIAL_SUFFIX = ".partial"
 VTK_SIMPLEX_TYPES = {1: 3, 2: 5, 3: 10}
 
@@ -89,7 +91,7 @@ def require_known_version(version: int, newest: int, path: Path) -> None:
 def snapshot_files(folder: Path) -> list[Path]:
     """Every file in a run folder that belongs to its snapshots, half-written ones included."""
     # The series comes first, so that deleting in this order never leaves it with missing pieces.
-    series = [folder / SERIES_FILE, folder / (SERIES_FILE + PARTIAL_SUFFIX)]
+    series = [folder / (name + suffix) for name in INDEX_FILES for suffix in ("", PARTIAL_SUFFIX)]
     pieces = sorted(folder.glob(f"{PIECE_FOLDER}/*"))
     return [path for path in series if path.is_file()] + [
         path for path in pieces if _PIECE_NAME.fullmatch(path.name)

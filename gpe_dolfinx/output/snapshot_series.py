@@ -46,7 +46,7 @@ def _describe_image(root: h5py.Group, grid: Grid, snapshots: Sequence[Snapshot])
     time_axis = (len(snapshots),) if len(snapshots) > 1 else ()
     shape = (*time_axis, *grid.shape[::-1])
     for field in _all_fields(snapshots):
-        array = _VirtualArray(field, shape)
+        array = VirtualArray(field, shape)
         for index, snapshot in enumerate(snapshots):
             if field in snapshot.fields:
                 array.place(snapshot.pieces(), snapshot.rows, at=(index, 0) if time_axis else (0,))
@@ -66,9 +66,9 @@ def _describe_meshes(root: h5py.Group, snapshots: Sequence[Snapshot]) -> None:
     root["NumberOfConnectivityIds"] = corners
     root.create_dataset("Types", (cells.sum(),), np.uint8, fillvalue=VTK_SIMPLEX_TYPES[dim])
 
-    coordinates = _VirtualArray("points", (points.sum(), 3))
-    connectivity = _VirtualArray("connectivity", (corners.sum(),))
-    offsets = _VirtualArray("offsets", ((cells + 1).sum(),))
+    coordinates = VirtualArray("points", (points.sum(), 3))
+    connectivity = VirtualArray("connectivity", (corners.sum(),))
+    offsets = VirtualArray("offsets", ((cells + 1).sum(),))
     for part, (mesh, snapshot) in enumerate(meshes.values()):
         pieces = snapshot.mesh_pieces()
         coordinates.place(pieces, snapshot.rows, at=(points[:part].sum(),))
@@ -89,7 +89,7 @@ def _describe_meshes(root: h5py.Group, snapshots: Sequence[Snapshot]) -> None:
 
     starts = _starts(points[parts])
     for field in _all_fields(snapshots):
-        array = _VirtualArray(field, (points[parts].sum(),))
+        array = VirtualArray(field, (points[parts].sum(),))
         for start, snapshot in zip(starts, snapshots, strict=True):
             if field in snapshot.fields:
                 array.place(snapshot.pieces(), snapshot.rows, at=(start,))
@@ -106,7 +106,7 @@ def _all_fields(snapshots: Sequence[Snapshot]) -> list[str]:
     return sorted({field for snapshot in snapshots for field in snapshot.fields})
 
 
-class _VirtualArray:
+class VirtualArray:
     """An HDF5 virtual dataset, through h5py's low-level calls: `VirtualLayout` is much slower."""
 
     def __init__(self, source: str, shape: tuple[int, ...]) -> None:

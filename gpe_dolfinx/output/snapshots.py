@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpe_dolfinx.errors import OutputError
+from gpe_dolfinx.messages import log
 from gpe_dolfinx.output.snapshot_format import (
+    INDEX_FILES,
     PARTIAL_SUFFIX,
     PIECE_FOLDER,
-    SERIES_FILE,
     Grid,
     Mesh,
     Snapshot,
@@ -24,6 +25,7 @@ from gpe_dolfinx.output.snapshot_format import (
     snapshot_files,
 )
 from gpe_dolfinx.output.snapshot_series import write_series
+from gpe_dolfinx.output.snapshot_xdmf import write_xdmf
 from gpe_dolfinx.output.tables import sync
 from gpe_dolfinx.parallel import collectively
 
@@ -39,6 +41,8 @@ FIELDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 MOST_NODES_IN_DOUBLE_PRECISION = 2_000_000
 # Rewriting the series file costs more with each snapshot, so it gets only this share of the time.
 SERIES_TIME_SHARE = 0.01
+# The lowest usual limit on open files is 256, and ParaView needs some for itself.
+_MANY_PIECES = 200
 
 
 class SnapshotWriter:
@@ -79,6 +83,12 @@ class SnapshotWriter:
             with suppress(OSError):  # useless without the other ranks' pieces, and room is short
                 path.unlink()
             raise
+        if self._comm.size > _MANY_PIECES and not self._snapshots:
+            log.warning(
+                f"ParaView opens all {self._comm.size} pieces of a snapshot at once, and shows NaN "
+                "for those beyond its limit on open files. Start it after `ulimit -n "
+                f"{4 * self._comm.size + 256}`. load and plot are not affected."
+            )
         self._snapshots[snapshot.step] = snapshot
         self._unsynced.add(path)
         if isinstance(self._share, _MeshShare):
@@ -113,19 +123,23 @@ class SnapshotWriter:
     def _refresh_series(self) -> None:
         if self._comm.rank == 0 and self._series_is_stale:
             start = monotonic()
-            write_series(self._folder, [self._snapshots[step] for step in sorted(self._snapshots)])
+            self._write_indices([self._snapshots[step] for step in sorted(self._snapshots)])
             self._series_due = start + (monotonic() - start) / SERIES_TIME_SHARE
             self._series_is_stale = False
 
+    def _write_indices(self, snapshots: list[Snapshot]) -> None:
+        write_xdmf(self._folder, snapshots)
+        write_series(self._folder, snapshots)
+
     def _keep_only(self, kept: list[Snapshot]) -> None:
         needed = {self._folder / name for s in kept for name in s.pieces() + s.mesh_pieces()}
-        needed.add(self._folder / SERIES_FILE)
+        needed.update(self._folder / name for name in INDEX_FILES)
         unneeded = [path for path in snapshot_files(self._folder) if path not in needed]
         # Half-written files go first, to make room; whole ones once the series has let go of them.
         for path in unneeded:
             if path.suffix == PARTIAL_SUFFIX:
                 path.unlink()
-        write_series(self._folder, kept)
+        self._write_indices(kept)
         for path in unneeded:
             path.unlink(missing_ok=True)
         with suppress(OSError):  # succeeds only if empty

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from gpe_dolfinx.errors import InputError
 from gpe_dolfinx.output.saved_run import load
-from gpe_dolfinx.output.snapshot_format import Snapshot
+from gpe_dolfinx.output.snapshot_format import XDMF_FILE, Snapshot, read_snapshots
+from gpe_dolfinx.output.snapshot_xdmf import write_xdmf
 from gpe_dolfinx.plots import files
 from gpe_dolfinx.plots.film import Film, spread
 from gpe_dolfinx.plots.framing import Style
@@ -29,6 +30,7 @@ def draw_gallery(
             f"A movie needs at least two snapshots of the density; {folder} has "
             f"{len(film.with_density)}. Set `snapshots` and `fields` in the case."
         )
+    yield from _add_xdmf(folder)
     target.mkdir(parents=True, exist_ok=True)
     vortices = {
         name: rows if style.marks_vortices else rows[:0] for name, rows in run.vortices.items()
@@ -52,6 +54,17 @@ def draw_gallery(
     if movie_format:
         snapshots = spread(film.with_density, MOST_FRAMES)
         yield write_movie(target / files.MOVIES[movie_format], film, snapshots, style, vortices)
+
+
+def _add_xdmf(folder: Path) -> Iterator[Path]:
+    """For a run of a release that wrote none."""
+    if not (folder / XDMF_FILE).exists() and (snapshots := read_snapshots(folder)):
+        try:
+            write_xdmf(folder, snapshots)
+        except OSError as error:  # an archive may be read-only, and the pictures go elsewhere
+            print(f"{XDMF_FILE} was not added to {folder}: {error.strerror}.", file=sys.stderr)
+        else:
+            yield folder / XDMF_FILE
 
 
 def _choose(snapshots: Sequence[Snapshot], times: Sequence[float]) -> list[Snapshot]:
