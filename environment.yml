@@ -7,9 +7,9 @@ dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
   - petsc=*=real*
-  - petsc4py
+  - petsc4py>=3.23.5
   - mpich
-  - mpi4py
+  - mpi4py>=4
   - c-compiler
   - pip
   - h5py

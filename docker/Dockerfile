@@ -2,7 +2,10 @@
 #   docker build -f docker/Dockerfile -t gpe-dolfinx .
 #   docker run --rm --shm-size 1g --user "$(id -u):$(id -g)" -v "$PWD:/data" gpe-dolfinx \
 #       mpirun -n 2 gpe-dolfinx mott --cells 400 --steps 32
-FROM dolfinx/dolfinx:v0.11.0
+# Another base, given with --build-arg BASE=..., must have apt, a C compiler, and on its PATH a
+# python3 with DOLFINx and an mpirun.
+ARG BASE=dolfinx/dolfinx:v0.11.0
+FROM $BASE
 
 WORKDIR /opt/gpe-dolfinx
 COPY pyproject.toml README.md LICENSE ./

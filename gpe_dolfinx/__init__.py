@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from gpe_dolfinx import stack
 
 stack.limit_blas_threads()
+stack.configure_mpich()
 
 __version__ = "0.1.0"
 

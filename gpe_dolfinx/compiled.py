@@ -1,47 +1,50 @@
 """Numba kernels that are compiled once per machine, however many ranks start together."""
 
-import fcntl
-import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from tempfile import gettempdir
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core import cgutils, types
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
-
-def cache_folder() -> Path:
-    """A folder of this user's for compiled forms and for the compiler's lock."""
-    preferred = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gpe_dolfinx"
-    with suppress(OSError):
-        preferred.mkdir(parents=True, exist_ok=True)
-    if os.access(preferred, os.W_OK):
-        return preferred
-    fallback = Path(gettempdir()) / f"gpe_dolfinx-{os.getuid()}"
-    fallback.mkdir(mode=0o700, exist_ok=True)
-    return fallback
+from gpe_dolfinx.caches import cache_folder, compiler_lock
 
 
-_held: set[str] = set()
+class _NotCached(Exception):
+    pass
 
 
-@contextmanager
-def compiler_lock(name: str) -> Iterator[None]:
-    """Let one process compile `name` while the others wait, then load it. A kill unlocks."""
-    if name in _held:
-        yield
-        return
-    with open(cache_folder() / f"{name}.lock", "a") as file:
-        with suppress(OSError):  # some cluster file systems have no locks
-            fcntl.flock(file, fcntl.LOCK_EX)
-        _held.add(name)
+class _LockedCache(FunctionCache):
+    """Two unlocked writers can leave Numba's index pointing at each other's code."""
+
+    def __init__(self, dispatcher: Any) -> None:
         try:
-            yield
-        finally:
-            _held.remove(name)
+            super().__init__(dispatcher.py_func)
+        except RuntimeError:  # neither the install folder nor Numba's own can be written
+            numba.config.CACHE_DIR = str(cache_folder() / "numba")
+            super().__init__(dispatcher.py_func)
+        self._compile, self._lock_name = dispatcher.compile, dispatcher.py_func.__qualname__
+        self._is_writer = False
+
+    def compile(self, signature: Any) -> Any:
+        """Load beside the other ranks, and queue only if there is something to compile."""
+        if self._is_writer:
+            return self._compile(signature)
+        with suppress(_NotCached), compiler_lock(self._lock_name, shared=True):
+            return self._compile(signature)
+        with compiler_lock(self._lock_name):
+            self._is_writer = True
+            try:
+                return self._compile(signature)
+            finally:
+                self._is_writer = False
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if (loaded := super().load_overload(signature, context)) is None and not self._is_writer:
+            raise _NotCached
+        return loaded
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -51,10 +54,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     """
     constants = [cell.cell_contents for cell in function.__closure__ or ()]
     function.__qualname__ = "_".join(map(str, [function.__name__, *constants]))
-    dispatcher = numba.njit(cache=True, fastmath=True, nogil=True, error_model="numpy")(function)
+    dispatcher = numba.njit(fastmath=True, nogil=True, error_model="numpy")(function)
     if hasattr(dispatcher, "compile"):  # not under NUMBA_DISABLE_JIT
-        # Two unlocked writers can leave Numba's index pointing at each other's code.
-        dispatcher.compile = compiler_lock(function.__qualname__)(dispatcher.compile)
+        dispatcher._cache = _LockedCache(dispatcher)
+        dispatcher.compile = dispatcher._cache.compile
     return dispatcher
 
 

@@ -7,14 +7,16 @@ import os
 import re
 import shlex
 import shutil
+import signal
 import sys
 import sysconfig
+import threading
 from pathlib import Path
 from types import ModuleType
 
 from gpe_dolfinx.errors import InputError
 
-_OLDEST_VERSIONS = {"mpi4py": (3, 1), "petsc4py": (3, 20), "dolfinx": (0, 11)}
+_OLDEST_VERSIONS = {"mpi4py": (4, 0), "petsc4py": (3, 23, 5), "dolfinx": (0, 11)}
 _HOW_TO_INSTALL = (
     "In a checkout, run `make setup` and use .venv/bin/python, or install with the extra [binary] "
     "(`pip install '.[binary]'`) in a new virtual environment. docs/install.md has the routes "
@@ -40,19 +42,33 @@ def limit_blas_threads() -> None:
         ThreadpoolController().select(internal_api=unset).limit(limits=1)
 
 
+def configure_mpich() -> None:
+    """MPICH reads these as it starts, so they must be set before `mpi4py.MPI` is imported."""
+    if int(os.environ.get("MPI_LOCALNRANKS", 0)) > (os.cpu_count() or 1):
+        # With more ranks than cores, busy waiting is a hundred times slower than sleep.
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+    if _is_in_user_namespace():
+        # A rank may not read the memory of one in another namespace, and would abort.
+        os.environ.setdefault("MPIR_CVAR_CH4_CMA_ENABLE", "0")
+
+
+def _is_in_user_namespace() -> bool:
+    try:
+        return Path("/proc/self/uid_map").read_text().split() != ["0", "0", str(2**32 - 1)]
+    except OSError:
+        return False
+
+
 @functools.cache
 def require() -> None:
     """Load MPI, HDF5, PETSc and DOLFINx in the order that works, or raise `InputError`."""
     _require_version("mpi4py")
     _require_matching_launcher(_start_mpi())
-    if int(os.environ.get("MPI_LOCALNRANKS", 0)) > (os.cpu_count() or 1):
-        # With more ranks than cores, MPICH's busy waiting is a hundred times slower than sleep.
-        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     if importlib.util.find_spec("dolfinx_solver"):
         _load("dolfinx_solver")  # The binary wheel's own check for a second PETSc.
     _load_h5py()
     _require_version("petsc4py")
-    _require_real_doubles(_load("petsc4py.PETSc"))
+    _require_real_doubles(_start_petsc())
     _require_version("dolfinx")
     if not _load("dolfinx").has_petsc4py:
         raise InputError(f"This DOLFINx was built without petsc4py. {_HOW_TO_INSTALL}")
@@ -127,7 +143,7 @@ def _load_h5py() -> None:
 
 def _require_version(name: str) -> None:
     module, oldest = _load(name), _OLDEST_VERSIONS[name]
-    if tuple(map(int, re.findall(r"\d+", module.__version__)[:2])) < oldest:
+    if tuple(map(int, re.findall(r"\d+", module.__version__)[:3])) < oldest:
         raise InputError(
             f"{name} {module.__version__} ({module.__file__}) is too old: {_dotted(oldest)} or "
             f"newer is needed. {_HOW_TO_INSTALL}"
@@ -155,6 +171,17 @@ def _start_mpi() -> ModuleType:
         raise _foreign_launcher(mpi, _OPEN_MPI_RANKS, "Open MPI started this process")
     mpi.Init_thread()
     return mpi
+
+
+def _start_petsc() -> ModuleType:
+    """Without its signal handler, which turns the end of a pool's worker into an MPI abort."""
+    petsc = _load("petsc4py.PETSc")
+    if threading.current_thread() is threading.main_thread():
+        petsc.Sys.popSignalHandler()  # which also resets those that Python has set
+        for number in signal.valid_signals():
+            if (handler := signal.getsignal(number)) not in (None, signal.SIG_DFL):
+                signal.signal(number, handler)
+    return petsc
 
 
 def _require_matching_launcher(mpi: ModuleType) -> None:

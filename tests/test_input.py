@@ -1,14 +1,20 @@
 """Mistakes cost seconds and are named; ordinary spellings work."""
 
+import csv
 import json
+import shlex
 import subprocess
 import sys
 from contextlib import redirect_stderr
+from dataclasses import replace
 from io import StringIO
 from pathlib import Path
 
+import numpy as np
 import pytest
 from launch import SMALL, command, launch, summary
+
+from gpe_dolfinx import Box, Case, Equation, InputError, TabulatedPotential, load, run
 
 HEADER = "import numpy as np\nfrom gpe_dolfinx import *\n"
 PARTS = {
@@ -37,6 +43,15 @@ MISTAKES = [
     (SMALL.read_text(), ["--set", "betta=3"], "Did you mean 'beta'"),
     (SMALL.read_text(), ["--set", "beta"], "NAME=VALUE"),
     (SMALL.read_text(), ["--set", "beta=1,5"], "takes a number"),
+    (SMALL.read_text(), ["--set", "beta={[1]: 2}"], "not a valid Python literal"),
+    (SMALL.read_text(), ["--set", "beta=-inf"], "beta must be finite"),
+    (source(domain="Box([(0, 1)] * 2, (1, 4))", initial="GroundState()"), [], "Every node"),
+    (potential("np.where(x[0] > 5, np.inf, 0)"), [], "For a hard wall"),
+    (potential("np.where(x[0] > 5, -np.inf, 0)"), [], "Soften the singularity"),
+    (potential("np.where(x[0] > 5, 1e20, -0.1j)"), [], "potential must be real"),
+    (source(equation="Equation(nonlinearity=lambda r: np.complex128(1j) * r**3)"), [], "be real"),
+    (source(equation="Equation(nonlinearity=lambda r: r ** np.complex64(2 + 1j))"), [], "be real"),
+    (source(equation="Equation(nonlinearity=lambda r: r**3 / 2j)"), [], "be real"),
     (source(), ["--solver", "fast"], "Unknown solver"),
     (source(), ["--cells", "0"], "cells must be at least 1"),
     (source(), ["--cells", "many"], "--cells"),
@@ -168,6 +183,48 @@ def test_a_nan_ends_the_run_with_status_1(cli, tmp_path):
     (tmp_path / "case.py").write_text(source(equation=equation, end_time="1", steps="200"))
     assert "not finite" in cli(tmp_path / "case.py", "--output", tmp_path, status=1)
     assert summary(tmp_path)["status"] == "failed"
+
+
+def test_complex_points_are_not_cut_to_real_ones():
+    result = run(Case(Box((0, 1), 4, "neumann"), Equation(), 1))
+    assert result.evaluate(np.array([0.5 + 0j])) == pytest.approx(1)
+    for evaluate in (result.evaluate, TabulatedPotential([1, 2], (0, 1))):
+        with pytest.raises(InputError, match="must be real"):
+            evaluate(np.array([[0.5 + 0.5j]]))
+
+
+@pytest.mark.parametrize("flag", ["-v", "-d"])
+def test_the_memory_check_heeds_ulimit(tmp_path, flag):
+    job = shlex.join(command("mott", "--output", tmp_path))
+    done = subprocess.run(["bash", "-c", f"ulimit {flag} 4000000; {job}"], capture_output=True)
+    assert (done.returncode, b"ulimit" in done.stderr) == (2, True)
+
+
+def test_an_observable_is_no_formula_in_a_spreadsheet(tmp_path):
+    names = ["=1+1", "+x", "-x", "@x", " =2", "'-x", "a-b"]
+    case = Case(Box((0, 1), 4, "neumann"), Equation(), 1, 1, 1)
+    case = replace(case, observables={name: lambda x, u: 1 for name in names})
+    run(case, tmp_path)
+    run(replace(case, end_time=2, steps=2), tmp_path, resume=True)
+    with (tmp_path / "diagnostics.csv").open() as file:
+        assert next(csv.reader(file))[-7:] == ["'=1+1", "'+x", "'-x", "'@x", "' =2", "'-x", "a-b"]
+    assert list(load(tmp_path).diagnostics)[-7:] == names
+    assert load(tmp_path).diagnostics["-x"] == pytest.approx([1, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("changes", "said", "unsaid"),
+    [
+        ({}, "the scheme's conserved energy", "took"),
+        ({"equation": "Equation(potential=lambda x, t: t)"}, "drive took the energy", "conserved"),
+        ({"equation": "Equation(absorption=1)"}, "Absorption took the mass from 1.2", "Drift"),
+        ({"initial": "GroundState()", "steps": "0", "end_time": "0"}, "Mass 1, energy", "Drift"),
+    ],
+)
+def test_only_an_error_is_called_a_drift(cli, tmp_path, changes, said, unsaid):
+    (tmp_path / "case.py").write_text(source(**changes))
+    printed = cli(tmp_path / "case.py", "--output", tmp_path / "run")
+    assert (said in printed, unsaid in printed) == (True, False)
 
 
 if __name__ == "__main__":

@@ -64,6 +64,56 @@ def test_an_old_dolfinx_is_refused(tmp_path):
     assert "0.11 or newer" in message
 
 
+@pytest.mark.parametrize(
+    ("name", "too_old", "needed"), [("mpi4py", "3.1.6", "4.0"), ("petsc4py", "3.23.4", "3.23.5")]
+)
+def test_versions_that_lack_what_is_called_are_refused(name, too_old, needed):
+    assert f"{needed} or newer" in refusal(f"import {name}; {name}.__version__ = {too_old!r}")
+
+
+def test_mpich_is_told_to_yield_before_it_starts():
+    code = "import gpe_dolfinx, os, sys; print(os.environ['MPIR_CVAR_ENABLE_HEAVY_YIELD'])"
+    done = python(f"{code}; print('mpi4py.MPI' in sys.modules)", MPI_LOCALNRANKS="100000")
+    assert done.stdout.split() == ["1", "False"]
+
+
+def test_ranks_in_separate_user_namespaces_exchange_large_messages():
+    unshare = ["unshare", "--user", "--map-current-user"]
+    if not shutil.which("unshare") or subprocess.run([*unshare, "true"]).returncode:
+        pytest.skip("user namespaces are not available")
+    code = f"{REQUIRE}; from mpi4py import MPI; MPI.COMM_WORLD.allgather(bytes(10**7))"
+    done = python(code, launcher=[Path(sys.executable).with_name("mpirun"), "-n", "2", *unshare])
+    assert done.returncode == 0, done.stderr
+
+
+POOL = """
+import copy, multiprocessing, sys
+from gpe_dolfinx import *
+
+def solve(beta):
+    return run(Case(Box((0, 1), 4, "periodic"), Equation(beta=beta), 1, 0.1, 2))
+
+if __name__ == "__main__":
+    with multiprocessing.get_context(sys.argv[1]).Pool(2) as pool:
+        results = pool.map(solve, [2, 4])
+    print(*(round(r.summary["final"]["energy"] + r.diagnostics["mass"][-1]) for r in results))
+    print(round(abs(copy.copy(solve(2)).evaluate([0.5])[0])))
+    try:
+        results[0].evaluate([0.5])
+    except InputError as error:
+        print(error)
+"""
+
+
+@pytest.mark.parametrize("method", ["spawn", "fork"])
+def test_results_come_back_from_a_pool_that_closes_quietly(tmp_path, method):
+    (tmp_path / "pool.py").write_text(POOL)
+    words = [sys.executable, tmp_path / "pool.py", method]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=120)
+    assert done.stdout.startswith("2 3\n1\nThe final state stayed in the process")
+    assert (done.returncode, done.stderr) == (0, "")
+
+
 @pytest.mark.parametrize("scalar", ["complex128", "float32"])
 def test_other_petsc_scalars_are_refused(scalar):
     preparation = "import mpi4py.MPI, numpy, petsc4py.PETSc as PETSc"

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import sys
 import types
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,8 @@ from gpe_dolfinx.model.case import Case, step_size
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.functions import describe
 from gpe_dolfinx.model.paths import relative_to
+
+_INF = r"(?i)[-+]?inf(inity)?"  # a number, though not a literal
 
 
 def bundled_cases() -> dict[str, Path]:
@@ -52,6 +55,8 @@ def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
             value = ast.literal_eval({"true": "True", "false": "False"}.get(text.lower(), text))
         except (ValueError, SyntaxError):
             value = text
+        except (TypeError, OverflowError, RecursionError, MemoryError) as error:
+            raise InputError(f"--set {name} is not a valid Python literal: {error}.") from None
         settings[name.replace("-", "_")] = value
     return settings
 
@@ -97,7 +102,9 @@ def _keywords(case: Any, settings: dict[str, Any]) -> dict[str, Any]:
         if name not in parameters:
             raise unknown_name("--set name", name, parameters)
         default = parameters[name].default
-        if type(default) in (int, float) and (isinstance(value, str) or type(value) is tuple):
+        if type(default) in (int, float) and isinstance(value, str) and re.fullmatch(_INF, value):
+            keywords[name] = float(value)
+        elif type(default) in (int, float) and isinstance(value, str | tuple):
             raise InputError(f"--set {name} takes a number, not {value!r}.")
         if type(default) is bool and value not in (True, False):
             raise InputError(f"--set {name} takes True or False, not {value!r}.")

@@ -47,16 +47,22 @@ def _compute(words: Sequence[str]) -> int:
         return command.execute(arguments)
 
 
+def _fail(message: str, status: int) -> int:
+    report = partial(print, f"Error: {message}", file=sys.stderr, flush=True)
+    if parallel := sys.modules.get("gpe_dolfinx.parallel"):  # MPI is running
+        parallel.report_once(report, status)
+    elif is_first_rank():
+        report()
+    return status
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         return _plot(words[1:]) if words[:1] == ["plot"] else _compute(words)
     except GPEError as error:
-        report = partial(print, f"Error: {error}", file=sys.stderr, flush=True)
-        if parallel := sys.modules.get("gpe_dolfinx.parallel"):  # MPI is running
-            parallel.report_once(report, error.exit_status)
-        elif is_first_rank():
-            report()
-        return error.exit_status
+        return _fail(str(error), error.exit_status)
+    except MemoryError as error:
+        return _fail(f"Out of memory ({error}). Use fewer cells, or raise the limit.", 1)
     except KeyboardInterrupt:
         return 130

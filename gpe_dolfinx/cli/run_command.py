@@ -13,6 +13,7 @@ from gpe_dolfinx.cli import case_files
 from gpe_dolfinx.cli.arguments import Parser, add_case_arguments, cell_counts, duration, number
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import SCHEME_NAMES, Case
+from gpe_dolfinx.model.equation import Equation, is_driven
 
 _EXAMPLES = """\
 other commands, each with its own --help:
@@ -89,11 +90,29 @@ def execute(arguments: argparse.Namespace) -> int:
         origin=origin,
     )
     output = Path(arguments.output or Path("results", origin["case"]))
-    log.info(_closing_lines(run_with_options(case, output, options).summary, output))
+    result = run_with_options(case, output, options)
+    log.info(_closing_lines(case, result.summary, result.diagnostics, output))
     return 0
 
 
-def _closing_lines(summary: dict[str, Any], output: Path) -> str:
+def _balance(equation: Equation, summary: dict[str, Any], table: dict[str, Any]) -> str:
+    """A drift is an error, so a change that the equation itself makes is not called one."""
+
+    def change(name: str) -> str:
+        return f"the {name} from {table[name][0]:.6g} to {table[name][-1]:.6g}"
+
+    if equation.absorption:
+        cause = "Absorption and the drive" if is_driven(equation) else "Absorption"
+        return f"{cause} took {change('mass')}, and {change('energy')}."
+    mass = f"Drift: mass {summary['mass_drift']:.1e}"
+    if is_driven(equation):
+        return f"{mass}. The drive took {change('energy')}."
+    has_own = summary["final"]["conserved_energy"] is not None
+    energy = "the scheme's conserved energy" if has_own else "energy"
+    return f"{mass}, {energy} {summary['energy_drift']:.1e}."
+
+
+def _closing_lines(case: Case, summary: dict[str, Any], table: dict[str, Any], output: Path) -> str:
     speed = f", {seconds:.3g} s a step" if (seconds := summary["seconds_per_step"]) else ""
     lines = [
         f"{summary['status'].capitalize()} at step {summary['steps_done']} of {summary['steps']}, "
@@ -101,14 +120,14 @@ def _closing_lines(summary: dict[str, Any], output: Path) -> str:
     ]
     if summary["status"] == "stopped":
         lines.append(f"{summary['message']} Go on with --resume.")
-    if final := summary["final"]:
-        energy = "energy" if final["conserved_energy"] is None else "the scheme's conserved energy"
-        drifts = summary["mass_drift"], summary["energy_drift"]
-        lines.append(f"Drift: mass {drifts[0]:.1e}, {energy} {drifts[1]:.1e}.")
+    if summary["steps_done"]:
+        lines.append(_balance(case.equation, summary, table))
+    elif final := summary["final"]:
+        lines.append(f"Mass {final['mass']:.9g}, energy {final['energy']:.9g}.")
     if (onset := summary["energy_blow_up_time"]) is not None:
         lines.append(f"The energy blew up at t = {onset:g}: do not trust what follows that.")
     if errors := summary["errors"]:
         lines.append("Errors: " + ", ".join(f"{name} {e:.5g}" for name, e in errors.items()) + ".")
-    files = ("summary.json", "diagnostics.csv", "fields.vtkhdf", "density.png")
+    files = ("summary.json", "diagnostics.csv", "fields.xdmf", "fields.vtkhdf", "density.png")
     lines.append(f"In {output}: {', '.join(name for name in files if (output / name).exists())}.")
     return "\n".join(lines)

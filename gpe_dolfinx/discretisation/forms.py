@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from gpe_dolfinx import stack
-from gpe_dolfinx.compiled import cache_folder, compiler_lock
+from gpe_dolfinx.caches import cache_folder, compiler_lock
 from gpe_dolfinx.discretisation.fields import Field
 from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
 from gpe_dolfinx.model.nonlinearity import Interaction

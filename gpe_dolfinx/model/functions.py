@@ -13,6 +13,13 @@ from gpe_dolfinx.errors import InputError
 
 type UserFunction = Callable[..., Any] | complex
 
+_WAYS_OUT = {
+    ("potential", "inf"): " For a hard wall, let the domain end there, with a Box or a MeshFile. "
+    "Or cap it far above the chemical potential, as in np.minimum(V, 1e6), and use small cells.",
+    ("potential", "-inf"): " Soften the singularity, as in -1 / np.sqrt(r**2 + a**2), or put it "
+    "on a cell border, where finite elements do not sample it.",
+    ("absorption", "inf"): " A layer must rise smoothly, or it reflects like a wall.",
+}
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = [_PACKAGE, *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib"))]
 
@@ -73,14 +80,21 @@ def sample(name: str, function: UserFunction, x: np.ndarray, *more: Any) -> np.n
         first = np.argmin(np.isfinite(values))
         raise InputError(
             f"{name} is not finite (NaN or infinite): it is {values[first]} at "
-            f"x = {x[:, first].round(6).tolist()}."
+            f"x = {x[:, first].round(6).tolist()}.{_WAYS_OUT.get((name, str(values[first])), '')}"
         )
     return values
 
 
+def _has_imaginary_part(values: np.ndarray) -> bool:
+    """Beyond round-off. A high wall elsewhere is no measure of that."""
+    sizes = np.abs(values.real)
+    round_off = 1e-13 * np.maximum(sizes, min(sizes.max(initial=0), 1e6))
+    return bool((np.abs(values.imag) > round_off).any())
+
+
 def sample_real(name: str, function: UserFunction, x: np.ndarray, *more: Any) -> np.ndarray:
     values = sample(name, function, x, *more)
-    if np.iscomplexobj(values) and np.abs(values.imag).max() > 1e-13 * np.abs(values.real).max():
+    if np.iscomplexobj(values) and _has_imaginary_part(values):
         hint = " For losses, use Equation(absorption=...)." if name == "potential" else ""
         raise InputError(f"{name} must be real, but it returned complex values.{hint}")
     return values.real

@@ -18,6 +18,7 @@ from gpe_dolfinx.output.snapshot_format import (
     read_snapshots,
     require_known_version,
 )
+from gpe_dolfinx.output.tables import unescaped
 
 if TYPE_CHECKING:
     import pyvista
@@ -108,7 +109,7 @@ def read_table(path: Path) -> dict[str, np.ndarray]:
         return {}
     try:
         whole_lines = path.read_text(encoding="utf-8-sig").split("\n")[:-1]
-        rows = csv.reader(line for line in whole_lines if line)
+        rows = csv.reader(unescaped(line) for line in whole_lines if line)
         return {name: _column(name, cells) for name, *cells in zip(*rows, strict=True)}
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read as a table of numbers: {error}") from error

@@ -1,8 +1,11 @@
 """CSV files that grow a row at a time, and can be cut back to a checkpoint."""
 
 import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+_FORMULA = r"\s*[-=+@]"
 
 
 def sync(path: Path) -> None:
@@ -24,6 +27,15 @@ def replace_text(path: Path, text: str) -> None:
         partial.unlink(missing_ok=True)
 
 
+def _as_text(name: str) -> str:
+    """Keep a spreadsheet from taking a name for a formula. No name has quotes of its own."""
+    return f'"\'{name}"' if re.match(_FORMULA, name) else name
+
+
+def unescaped(line: str) -> str:
+    return re.sub(f"\"'(?={_FORMULA})", '"', line)
+
+
 class Table:
     """Rows whose first column is the step."""
 
@@ -39,7 +51,7 @@ class Table:
             and (step := line.partition(",")[0]).isdecimal()
             and int(step) <= last_step
         ]
-        replace_text(path, ",".join(columns) + "\n" + "".join(kept))
+        replace_text(path, ",".join(map(_as_text, columns)) + "\n" + "".join(kept))
 
     def append(self, rows: Iterable[Iterable[float]]) -> None:
         with self._path.open("a", encoding="utf-8") as file:

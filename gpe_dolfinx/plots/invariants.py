@@ -49,7 +49,9 @@ def _draw_curves(panel: Axes, times: np.ndarray, curves: dict[str, np.ndarray]) 
     for name, curve in curves.items():
         shown = np.isfinite(curve)
         marker = "." if shown.sum() < 30 else ""
-        panel.plot(times[shown], curve[shown], marker=marker, label=name.replace("_", " "))
+        # Under a drive or absorption nothing conserves it.
+        label = name.replace("conserved", "the scheme's own").replace("_", " ")
+        panel.plot(times[shown], curve[shown], marker=marker, label=label)
     panel.grid(alpha=0.3)
     if curves:
         panel.legend(loc="best", fontsize=9)

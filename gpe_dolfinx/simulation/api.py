@@ -20,7 +20,7 @@ from gpe_dolfinx.simulation.recorder import Recorder
 
 
 class Result:
-    """The outcome of `run`, the same on every rank.
+    """The outcome of `run`, the same on every rank. Pickled, it keeps these attributes alone.
 
     Attributes:
         summary: What `summary.json` holds.
@@ -30,11 +30,24 @@ class Result:
     def __init__(self, loop: Loop) -> None:
         self.summary: dict[str, Any] = loop.summary
         self.diagnostics: dict[str, np.ndarray] = loop.diagnostics.table()
-        self._evolution = loop.evolution
+        self._evolution: Evolution | None = loop.evolution
 
     def evaluate(self, points: Any) -> np.ndarray:
         """The final u at points of shape (dim, n); NaN outside the domain. Call on all ranks."""
+        if self._evolution is None:
+            raise InputError(
+                "The final state stayed in the process that made this Result. Call evaluate "
+                "there, or give run an output folder."
+            )
         return self._evolution.evaluate(points)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_evolution": None}
+
+    def __copy__(self) -> "Result":
+        twin = object.__new__(Result)
+        vars(twin).update(vars(self))
+        return twin
 
 
 def run_with_options(case: Case, output: str | os.PathLike[str] | None, options: Options) -> Result:

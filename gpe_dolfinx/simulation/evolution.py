@@ -83,6 +83,7 @@ class Evolution:
         self._shared.space = self.space
         if not isinstance(box, Box):
             check(self.space.dim, self.comm.allreduce(len(self.space.cell_nodes)))
+        preflight.require_free_nodes(self.space)
         preflight.try_functions(case, self.space)
         preflight.check_pointwise(case, self.space)
         preflight.warn_of_idle_settings(case, self.comm.size)

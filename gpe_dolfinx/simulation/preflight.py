@@ -49,6 +49,14 @@ def check_combination(case: Case, dim: int) -> None:
             raise InputError(f"sp2 cannot do {what}. Use a finite element scheme, such as re.")
 
 
+def require_free_nodes(space: Space) -> None:
+    if space.comm.allreduce(np.count_nonzero(space.fixed < space.owned)) == space.nodes:
+        raise InputError(
+            "Every node of the mesh lies on a Dirichlet wall, where u is zero. Use more cells or "
+            "a higher degree."
+        )
+
+
 def _spread_points(space: Space) -> np.ndarray:
     count = len(space.cell_nodes)
     last = space.points(slice(max(0, count - 1), count))

@@ -3,6 +3,7 @@
 import gc
 import itertools
 import math
+import resource
 from contextlib import suppress
 from pathlib import Path
 
@@ -53,6 +54,15 @@ def _available_bytes() -> float:
     return min(limits)
 
 
+def _bytes_within_ulimit() -> float:
+    """What `ulimit -v` and `ulimit -d` leave to this process."""
+    used, room = psutil.Process().memory_info(), [math.inf]
+    for kind, taken in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            room.append(max(0, limit - getattr(used, taken, 0)))
+    return min(room)
+
+
 _jobs = itertools.count(1)
 
 
@@ -79,12 +89,14 @@ def check_size(
     _free_earlier_jobs(needed, comm)
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     # The machine that is shortest of memory for its ranks sets the limit.
-    available = comm.size * comm.allreduce(_available_bytes() / machine.size, MPI.MIN)
+    free = comm.size * comm.allreduce(_available_bytes() / machine.size, MPI.MIN)
+    allowed = comm.size * comm.allreduce(_bytes_within_ulimit(), MPI.MIN)
     machine.Free()
+    available, cause = min((free, ""), (allowed, " under the limit that ulimit -v or -d sets"))
     if needed > available and not ignore_memory:
         raise InputError(
             f"The job needs about {needed / _GIB:,.1f} GiB of memory, and {available / _GIB:,.1f} "
-            "GiB is available. Use fewer cells or more machines, or try anyway with "
+            f"GiB is available{cause}. Use fewer cells or more machines, or try anyway with "
             "--ignore-memory (ignore_memory=True in Python)."
         )
     least_ranks = math.ceil(cells * max(reference.mass_table.shape) / 2**31)
