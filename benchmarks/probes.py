@@ -50,7 +50,7 @@ def mesh() -> dict[str, float]:
     from dolfinx import mesh as meshes
     from scipy.spatial import Delaunay
 
-    from gpe_dolfinx.discretisation.box_layout import affine_domain
+    from gpe_dolfinx.meshes.cells import affine_domain
 
     random = np.random.default_rng(0)
     points = np.mgrid[-5:5:1001j, -5:5:1001j].reshape(2, -1).T

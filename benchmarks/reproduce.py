@@ -17,19 +17,15 @@ from matplotlib.figure import Figure
 from benchmarks import mott_checks
 from benchmarks.verdicts import Row, beside_paper, claims, markdown
 from gpe_dolfinx import Case, load, run
-from gpe_dolfinx.cli import case_files
+from gpe_dolfinx.cli.case_files import bundled
 from gpe_dolfinx.cli.main import show_messages
 from gpe_dolfinx.output.saved_run import SavedRun
 from gpe_dolfinx.plots.comparison import draw_comparison
 from gpe_dolfinx.simulation.control import Options
-from gpe_dolfinx.simulation.study import Study, Variant, variants
+from gpe_dolfinx.studies.comparison import Study, Variant, variants
 
 FOLDER = Path("results/reproduce")
 PAPER_SCHEMES = ("im", "cn", "re", "lcn", "two-step")
-
-
-def bundled(name: str, settings: dict[str, Any] | None = None, **changes: Any) -> Case:
-    return case_files.adjust(case_files.load(case_files.find(name), settings or {}), **changes)
 
 
 def doublings(first: int, last: int) -> list[int]:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from gpe_dolfinx import stack
+from gpe_dolfinx.runtime import stack
 
 stack.limit_blas_threads()
 stack.configure_mpich()
@@ -10,13 +10,13 @@ stack.configure_mpich()
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from gpe_dolfinx.errors import InputError, NumericalError
     from gpe_dolfinx.model.case import Case
     from gpe_dolfinx.model.domains import Box, MeshFile
     from gpe_dolfinx.model.equation import Equation
     from gpe_dolfinx.model.initial import GroundState, Imprint, SavedState
     from gpe_dolfinx.model.tabulated import TabulatedPotential
     from gpe_dolfinx.output.saved_run import load
+    from gpe_dolfinx.runtime.errors import InputError, NumericalError
     from gpe_dolfinx.simulation.api import Result, Simulation, run
 
 __all__ = [
@@ -38,7 +38,7 @@ __all__ = [
 
 # Imported on first use, so that describing a case or reading a run needs neither MPI nor DOLFINx.
 _MODULES = {
-    "errors": ("InputError", "NumericalError"),
+    "runtime.errors": ("InputError", "NumericalError"),
     "model.case": ("Case",),
     "model.domains": ("Box", "MeshFile"),
     "model.equation": ("Equation",),

@@ -1,8 +1,14 @@
 import logging
+import os
+from pathlib import Path
 
 import pytest
 
-from gpe_dolfinx import stack
+from gpe_dolfinx.runtime import stack
+
+# For the test files that are also launched as scripts.
+_PATHS = [str(Path(__file__).with_name("support")), os.environ.get("PYTHONPATH")]
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
 
 stack.require()  # h5py must be loaded before DOLFINx's PETSc module
 

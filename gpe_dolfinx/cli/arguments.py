@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from gpe_dolfinx.errors import InputError, unknown_name
+from gpe_dolfinx.runtime.errors import InputError, unknown_name
 
 
 class Parser(argparse.ArgumentParser):

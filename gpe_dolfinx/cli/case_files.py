@@ -11,12 +11,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpe_dolfinx.errors import InputError, unknown_name
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import Case, step_size
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.functions import describe
 from gpe_dolfinx.model.paths import relative_to
+from gpe_dolfinx.runtime.errors import InputError, unknown_name
 
 _INF = r"(?i)[-+]?inf(inity)?"  # a number, though not a literal
 
@@ -33,15 +33,15 @@ def headline(path: Path) -> str:
 
 def find(name: str) -> Path:
     """A path, or else the name of a bundled case."""
-    path, bundled = Path(name).expanduser(), bundled_cases()
+    path, known = Path(name).expanduser(), bundled_cases()
     if path.is_file():
         return path.absolute()
-    if name in bundled:
-        return bundled[name]
+    if name in known:
+        return known[name]
     if len(path.parts) > 1 or path.suffix:
-        hint = f" For the bundled case, say {path.stem!r}." if path.stem in bundled else ""
+        hint = f" For the bundled case, say {path.stem!r}." if path.stem in known else ""
         raise InputError(f"The case file {name} does not exist.{hint}")
-    raise unknown_name("case", name, bundled)
+    raise unknown_name("case", name, known)
 
 
 def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
@@ -91,6 +91,11 @@ def load(path: Path, settings: dict[str, Any]) -> Case:
     if not isinstance(case, Case):
         raise InputError(f"`case` in {path} must be or return a Case, not {case!r:.60}.")
     return case
+
+
+def bundled(name: str, settings: dict[str, Any] | None = None, **changes: Any) -> Case:
+    """A bundled case as `--set` and the other options would make it."""
+    return adjust(load(find(name), settings or {}), **changes)
 
 
 def _keywords(case: Any, settings: dict[str, Any]) -> dict[str, Any]:

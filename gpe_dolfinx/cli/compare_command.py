@@ -8,9 +8,9 @@ from typing import Any
 
 from gpe_dolfinx.cli.arguments import Parser, add_case_arguments
 from gpe_dolfinx.cli.run_command import load_case
-from gpe_dolfinx.errors import InputError
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import scheme_name
+from gpe_dolfinx.runtime.errors import InputError
 
 _NORMS = ("l2", "h1", "density_l1")
 _EXAMPLES = """\
@@ -80,12 +80,12 @@ def table(rows: Sequence[dict[str, Any]]) -> str:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from gpe_dolfinx.messages import log
-    from gpe_dolfinx.parallel import on_first_rank
     from gpe_dolfinx.plots.comparison import draw_comparison
+    from gpe_dolfinx.runtime.messages import log
+    from gpe_dolfinx.runtime.parallel import on_first_rank
     from gpe_dolfinx.simulation.control import Options
     from gpe_dolfinx.simulation.evolution import communicator
-    from gpe_dolfinx.simulation.study import Study, Variant, variants
+    from gpe_dolfinx.studies.comparison import Study, Variant, variants
 
     given = _counts("--steps", arguments.steps) if arguments.steps else None
     case, origin = load_case(arguments, end_time=arguments.end_time, steps=given and given[0])

@@ -7,11 +7,11 @@ from contextlib import nullcontext, redirect_stdout
 from functools import partial
 from io import StringIO
 
-from gpe_dolfinx import signals, stack
 from gpe_dolfinx.cli import compare_command, run_command
 from gpe_dolfinx.cli.arguments import Parser
-from gpe_dolfinx.errors import GPEError
-from gpe_dolfinx.messages import is_first_rank
+from gpe_dolfinx.runtime import signals, stack
+from gpe_dolfinx.runtime.errors import GPEError
+from gpe_dolfinx.runtime.messages import is_first_rank
 
 
 class _Formatter(logging.Formatter):
@@ -49,7 +49,7 @@ def _compute(words: Sequence[str]) -> int:
 
 def _fail(message: str, status: int) -> int:
     report = partial(print, f"Error: {message}", file=sys.stderr, flush=True)
-    if parallel := sys.modules.get("gpe_dolfinx.parallel"):  # MPI is running
+    if parallel := sys.modules.get("gpe_dolfinx.runtime.parallel"):  # MPI is running
         parallel.report_once(report, status)
     elif is_first_rank():
         report()

@@ -71,7 +71,7 @@ def load_case(arguments: argparse.Namespace, **changes: Any) -> tuple[Case, dict
 def execute(arguments: argparse.Namespace) -> int:
     import psutil
 
-    from gpe_dolfinx.messages import log
+    from gpe_dolfinx.runtime.messages import log
     from gpe_dolfinx.simulation.api import run_with_options
     from gpe_dolfinx.simulation.control import Options
 

@@ -5,32 +5,22 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from gpe_dolfinx.errors import InputError, unknown_name
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.domains import Box, MeshFile
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.functions import UserFunction
 from gpe_dolfinx.model.initial import InitialState, check_initial
+from gpe_dolfinx.runtime.errors import InputError, unknown_name
 
 SCHEME_NAMES = ("im", "cn", "re", "re2", "lcn", "two-step", "sp2", "cn4")
 FIELDS = ("density", "phase", "real", "imag")
-COLUMNS = (
-    "step",
-    "time",
-    "mass",
-    "energy",
-    "kinetic_energy",
-    "potential_energy",
-    "interaction_energy",
-    "rotation_energy",
-    "conserved_energy",
-    "mean_x",
-    "mean_y",
-    "mean_z",
-    "rms_radius",
-    "angular_momentum",
-    "iterations",
-)
+ENERGY_COLUMNS = ("kinetic_energy", "potential_energy", "interaction_energy", "rotation_energy")
+
+
+def columns(energies: Sequence[str] = ENERGY_COLUMNS) -> list[str]:
+    """Of the diagnostics, before the observables."""
+    moments = ("mean_x", "mean_y", "mean_z", "rms_radius", "angular_momentum")
+    return ["step", "time", "mass", "energy", *energies, "conserved_energy", *moments, "iterations"]
 
 
 def scheme_name(spelling: Any) -> str:
@@ -102,7 +92,7 @@ class Case:
         for name, function in observables.items():
             if not isinstance(name, str) or not re.fullmatch(r'[^,"\r\n]+', name):
                 raise InputError(f"The observable name {name!r} must be text without , or quotes.")
-            if name in COLUMNS:
+            if name in columns():
                 raise InputError(f"The observable {name!r} has the name of a built-in column.")
             if not callable(function):
                 raise InputError(f"The observable {name!r} must be a function f(x, u).")

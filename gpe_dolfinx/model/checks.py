@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.errors import InputError, unknown_name
+from gpe_dolfinx.runtime.errors import InputError, unknown_name
 
 
 def is_sequence(value: Any) -> bool:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.errors import InputError
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.functions import UserFunction, sample_real, takes_time
-from gpe_dolfinx.model.nonlinearity import Interaction
+from gpe_dolfinx.model.nonlinearity import check_nonlinearity
+from gpe_dolfinx.runtime.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,15 @@ class Equation:
                 checks.function_or_number(name, getattr(self, name))
         if takes_time(self.absorption):
             raise InputError("absorption takes (x) alone: it cannot depend on time.")
-        interaction(self).check()
+        if self.nonlinearity is not None:
+            check_nonlinearity(self.nonlinearity)
 
 
-def interaction(equation: Equation) -> Interaction:
-    return Interaction(equation.beta, equation.nonlinearity)
+def check_domain(equation: Equation, dim: int, boundary: tuple[str, ...]) -> None:
+    if equation.omega and dim == 1:
+        raise InputError("omega needs a 2D or 3D domain: there is no rotation in 1D.")
+    if equation.omega and "periodic" in boundary[:2]:
+        raise InputError("omega cannot be used on a box that is periodic in x or y.")
 
 
 def is_driven(equation: Equation) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.runtime.errors import InputError
 
 type UserFunction = Callable[..., Any] | complex
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.errors import InputError
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.functions import UserFunction, sample_real
 from gpe_dolfinx.model.paths import resolve
+from gpe_dolfinx.runtime.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.runtime.errors import InputError
 
 _case_folder: ContextVar[Path | None] = ContextVar("case_folder", default=None)
 

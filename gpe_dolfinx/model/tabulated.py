@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.errors import InputError
-from gpe_dolfinx.messages import log
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.paths import resolve
 from gpe_dolfinx.model.tables import grids, labels
 from gpe_dolfinx.model.tables.text import NOT_TEXT, decode_table
+from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.messages import log
 
 _INTERPOLATIONS = ("linear", "nearest")
 _BINARY = re.compile(r"\.(npz|mat|h5|hdf5?|nc|fits|png|jpe?g|tiff?|bmp|gif|p[bgp]m|xlsx?|ods)")

@@ -16,12 +16,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from gpe_dolfinx.discretisation.fields import Field, Wave
-from gpe_dolfinx.discretisation.space import Space
-from gpe_dolfinx.errors import InputError
-from gpe_dolfinx.messages import log
-from gpe_dolfinx.output.tables import sync
-from gpe_dolfinx.parallel import collectively
+from gpe_dolfinx.fem.fields import Field, Wave
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.files import require_known_version, sync
+from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.parallel import collectively
 
 FORMAT_VERSION = 1
 FOLDER = "checkpoints"
@@ -182,11 +182,7 @@ def _open(folder: Path, comm: MPI.Comm) -> Checkpoint | str:
         damage = f"it cannot be read: {error}"
     if damage := max(comm.allgather(damage)):
         return damage
-    if manifest["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format version {manifest['format_version']}, and this release reads "
-            f"up to {FORMAT_VERSION}. Update gpe_dolfinx."
-        )
+    require_known_version(manifest["format_version"], FORMAT_VERSION, folder)
     return Checkpoint(folder, manifest)
 
 

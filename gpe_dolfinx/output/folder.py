@@ -8,10 +8,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from gpe_dolfinx.errors import InputError
 from gpe_dolfinx.output import checkpoints
 from gpe_dolfinx.output.snapshot_format import SERIES_FILE, snapshot_files
-from gpe_dolfinx.parallel import collectively
+from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.parallel import collectively
 
 SUMMARY, DIAGNOSTICS, VORTICES = "summary.json", "diagnostics.csv", "vortices.csv"
 

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpe_dolfinx.errors import InputError
 from gpe_dolfinx.output.snapshot_format import (
     VTK_SIMPLEX_TYPES,
     Grid,
     read_joined,
     read_snapshots,
-    require_known_version,
 )
 from gpe_dolfinx.output.tables import unescaped
+from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.files import require_known_version
 
 if TYPE_CHECKING:
     import pyvista

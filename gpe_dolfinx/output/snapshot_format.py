@@ -15,14 +15,14 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.files import PARTIAL_SUFFIX, replace_file, require_known_version
 
 FORMAT_VERSION = 1
 SERIES_FILE = "fields.vtkhdf"
 PIECE_FOLDER = "fields"
 XDMF_FILE, JOINED_FILE = "fields.xdmf", "fields.xdmf.h5"
 INDEX_FILES = (SERIES_FILE, XDMF_FILE, JOINED_FILE)  # they only refer to the pieces
-PARTIAL_SUFFIX = ".partial"
 VTK_SIMPLEX_TYPES = {1: 3, 2: 5, 3: 10}
 
 _PIECE_NAME = re.compile(r"(step\d{9,}|mesh[0-9a-f]{16})-\d+of(\d+)\.h5(\.partial)?")
@@ -80,14 +80,6 @@ def _piece_names(stem: str, count: int) -> list[str]:
     return [f"{PIECE_FOLDER}/{stem}-{rank}of{count}.h5" for rank in range(count)]
 
 
-def require_known_version(version: int, newest: int, path: Path) -> None:
-    if version > newest:
-        raise InputError(
-            f"{path} has format version {version}, but this gpe_dolfinx reads only up to version "
-            f"{newest}. Upgrade gpe_dolfinx."
-        )
-
-
 def snapshot_files(folder: Path) -> list[Path]:
     """Every file in a run folder that belongs to its snapshots, half-written ones included."""
     # The series comes first, so that deleting in this order never leaves it with missing pieces.
@@ -139,15 +131,9 @@ def create_atomically(path: Path) -> Iterator[h5py.File]:
     """An HDF5 file that appears under its name complete, or not at all."""
     # Built in memory, as HDF5 cannot even close a file once the disk is full.
     # Version 1.10 is the oldest with virtual datasets, and the one that ParaView can count on.
-    partial = path.with_name(path.name + PARTIAL_SUFFIX)
-    with h5py.File(
-        partial, "w", driver="core", backing_store=False, libver=("earliest", "v110")
-    ) as file:
+    unsaved = f"{path}{PARTIAL_SUFFIX}"
+    with h5py.File(unsaved, "w", "core", libver=("earliest", "v110"), backing_store=False) as file:
         yield file
         file.flush()
         image = file.id.get_file_image()
-    try:
-        partial.write_bytes(image)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    replace_file(path, image)

@@ -18,7 +18,7 @@ from gpe_dolfinx.output.snapshot_format import (
     create_atomically,
 )
 from gpe_dolfinx.output.snapshot_series import VirtualArray
-from gpe_dolfinx.output.tables import replace_text
+from gpe_dolfinx.runtime.files import replace_file
 
 _CELLS = {1: "Polyline", 2: "Triangle", 3: "Tetrahedron"}
 
@@ -38,7 +38,7 @@ def write_xdmf(folder: Path, snapshots: Sequence[Snapshot]) -> None:
         for snapshot in snapshots:
             _describe(SubElement(series, "Grid", Name="fields"), snapshot, joined)
     ElementTree.indent(root, " ")
-    replace_text(folder / XDMF_FILE, ElementTree.tostring(root, "unicode", xml_declaration=True))
+    replace_file(folder / XDMF_FILE, ElementTree.tostring(root, "unicode", xml_declaration=True))
 
 
 def _describe(grid: Element, snapshot: Snapshot, joined: h5py.File) -> None:

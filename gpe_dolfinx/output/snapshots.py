@@ -11,11 +11,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpe_dolfinx.errors import OutputError
-from gpe_dolfinx.messages import log
 from gpe_dolfinx.output.snapshot_format import (
     INDEX_FILES,
-    PARTIAL_SUFFIX,
     PIECE_FOLDER,
     Grid,
     Mesh,
@@ -26,11 +23,13 @@ from gpe_dolfinx.output.snapshot_format import (
 )
 from gpe_dolfinx.output.snapshot_series import write_series
 from gpe_dolfinx.output.snapshot_xdmf import write_xdmf
-from gpe_dolfinx.output.tables import sync
-from gpe_dolfinx.parallel import collectively
+from gpe_dolfinx.runtime.errors import OutputError
+from gpe_dolfinx.runtime.files import PARTIAL_SUFFIX, sync
+from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.parallel import collectively
 
 if TYPE_CHECKING:
-    from gpe_dolfinx.discretisation.space import Space
+    from gpe_dolfinx.fem.space import Space
 
 FIELDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "density": lambda u: u.real**2 + u.imag**2,

@@ -1,30 +1,12 @@
 """CSV files that grow a row at a time, and can be cut back to a checkpoint."""
 
-import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from gpe_dolfinx.runtime.files import replace_file, sync
+
 _FORMULA = r"\s*[-=+@]"
-
-
-def sync(path: Path) -> None:
-    """Force a file or a folder to the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def replace_text(path: Path, text: str) -> None:
-    """Write a file so that a kill or a full disk leaves the old one."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        partial.write_text(text, encoding="utf-8")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _as_text(name: str) -> str:
@@ -51,7 +33,7 @@ class Table:
             and (step := line.partition(",")[0]).isdecimal()
             and int(step) <= last_step
         ]
-        replace_text(path, ",".join(map(_as_text, columns)) + "\n" + "".join(kept))
+        replace_file(path, ",".join(map(_as_text, columns)) + "\n" + "".join(kept))
 
     def append(self, rows: Iterable[Iterable[float]]) -> None:
         with self._path.open("a", encoding="utf-8") as file:

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from gpe_dolfinx.errors import OutputError
 from gpe_dolfinx.plots.files import MOVIES
+from gpe_dolfinx.runtime.errors import OutputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,6 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from gpe_dolfinx.errors import InputError
 from gpe_dolfinx.output.saved_run import load
 from gpe_dolfinx.output.snapshot_format import XDMF_FILE, Snapshot, read_snapshots
 from gpe_dolfinx.output.snapshot_xdmf import write_xdmf
@@ -15,6 +14,7 @@ from gpe_dolfinx.plots.invariants import invariants_sheet
 from gpe_dolfinx.plots.movie import MOST_FRAMES, write_movie
 from gpe_dolfinx.plots.overview import default_choice, density_sheet, phase_sheet
 from gpe_dolfinx.plots.vortex_marks import mark_vortices
+from gpe_dolfinx.runtime.errors import InputError
 
 
 def draw_gallery(

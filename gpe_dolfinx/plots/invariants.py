@@ -1,11 +1,12 @@
 """The diagnostics over time: how well the invariants are kept, and where the energy goes."""
 
+import itertools
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from gpe_dolfinx.plots.sheet import Sheet
 
-_ENERGY_TERMS = ("kinetic", "potential", "interaction", "rotation")
 _MOMENTS = ("rms_radius", "mean_x", "mean_y", "mean_z", "angular_momentum")
 
 
@@ -19,10 +20,13 @@ def invariants_sheet(title: str, table: dict[str, np.ndarray]) -> Sheet:
     def columns(*names: str) -> dict[str, np.ndarray]:
         return {name: known[name] for name in names if name in nonzero}
 
+    # The terms stand between the sum and the scheme's own energy.
+    names = [name for name in table if name.endswith("energy")]
+    energies = list(itertools.takewhile("conserved_energy".__ne__, names))
     contents = [
         ("Mass", "relative change", changes("mass")),
         ("Energy", "relative change", changes("energy", "conserved_energy")),
-        ("Energy terms", "energy", columns("energy", *(f"{t}_energy" for t in _ENERGY_TERMS))),
+        ("Energy terms", "energy", columns(*energies)),
         ("Moments", "value", columns(*_MOMENTS)),
     ]
     sheet = Sheet(title, len(contents))

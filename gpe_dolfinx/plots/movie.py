@@ -11,12 +11,12 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from gpe_dolfinx.errors import InputError, OutputError
 from gpe_dolfinx.output.snapshot_format import Snapshot
 from gpe_dolfinx.plots.film import Film
 from gpe_dolfinx.plots.framing import Style, frame
 from gpe_dolfinx.plots.overview import field_sheet, flat_density, flat_density_label
 from gpe_dolfinx.plots.vortex_marks import mark_vortices
+from gpe_dolfinx.runtime.errors import InputError, OutputError
 
 MOST_FRAMES = 400
 

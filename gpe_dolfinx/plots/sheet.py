@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gpe_dolfinx.errors import OutputError
+from gpe_dolfinx.runtime.errors import OutputError
 
 DOTS_PER_INCH = 130
 # In inches: around each panel, and above them all.

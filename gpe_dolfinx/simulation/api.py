@@ -8,15 +8,15 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from gpe_dolfinx import signals
-from gpe_dolfinx.errors import InputError
-from gpe_dolfinx.messages import log
 from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.output.folder import locked
+from gpe_dolfinx.runtime import signals
+from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.simulation.control import Options
 from gpe_dolfinx.simulation.evolution import Evolution
 from gpe_dolfinx.simulation.loop import Loop
-from gpe_dolfinx.simulation.recorder import Recorder
+from gpe_dolfinx.simulation.recorder import FolderRecorder, Recorder
 
 
 class Result:
@@ -53,14 +53,15 @@ class Result:
 def run_with_options(case: Case, output: str | os.PathLike[str] | None, options: Options) -> Result:
     if options.resume and (options.overwrite or output is None):
         raise InputError("resume needs an output folder, and cannot be combined with overwrite.")
-    evolution, recorder = Evolution(case, options.solver, options.ignore_memory), None
+    evolution = Evolution(case, options.solver, options.ignore_memory)
+    recorder = Recorder(evolution)
     with ExitStack() as held:
         if output is not None:
             path = Path(output).expanduser()
             held.enter_context(locked(path, evolution.comm))
             held.enter_context(signals.noted())
             source = [options.origin.get(key) for key in ("case_sha256", "settings")]
-            recorder = Recorder(path, evolution, repr(source) if options.origin else None)
+            recorder = FolderRecorder(path, evolution, repr(source) if options.origin else None)
         loop = Loop(evolution, options, recorder)
         loop.run()
     return Result(loop)

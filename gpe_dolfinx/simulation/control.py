@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from gpe_dolfinx import signals
-from gpe_dolfinx.parallel import total
+from gpe_dolfinx.runtime import signals
+from gpe_dolfinx.runtime.parallel import total
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.discretisation.hamiltonian import abs2
-from gpe_dolfinx.discretisation.space import Space
-from gpe_dolfinx.errors import NumericalError
-from gpe_dolfinx.messages import log
-from gpe_dolfinx.model.case import COLUMNS
-from gpe_dolfinx.model.equation import is_driven
+from gpe_dolfinx.analysis.norms import abs2
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.model.case import ENERGY_COLUMNS, columns
 from gpe_dolfinx.model.functions import sample_real
-from gpe_dolfinx.parallel import total
+from gpe_dolfinx.runtime.errors import NumericalError
+from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.parallel import total
 from gpe_dolfinx.simulation.evolution import Evolution
 
 type Row = dict[str, Any]
 
-_ENERGIES = ("kinetic_energy", "potential_energy", "interaction_energy", "rotation_energy")
 _MEANS = ("mean_x", "mean_y", "mean_z")
 # The energy has blown up once it has moved by this share of the sum of its parts' sizes.
 _BLOW_UP = 0.1
@@ -46,16 +44,20 @@ class Diagnostics:
     def __init__(self, evolution: Evolution) -> None:
         self._evolution, case = evolution, evolution.case
         absent = _MEANS[evolution.space.dim :]
-        self.columns = [name for name in COLUMNS if name not in absent] + list(case.observables)
+        terms = evolution.terms
+        present = (part.term.column for part in terms.parts if part.term.column)
+        self._energies = list(dict.fromkeys([*ENERGY_COLUMNS, *present]))
+        built_in = [name for name in columns(self._energies) if name not in absent]
+        self.columns = built_in + list(case.observables)
         self.rows: list[Row] = []
-        self._is_closed = case.equation.absorption is None and not is_driven(case.equation)
+        self._is_closed = not (terms.dissipative or terms.is_driven)
         self._near_walls = _near_walls(evolution.space)
         self._wall_limit: float | None = None
         self.blow_up_time: float | None = None
 
     def restore(self, table: dict[str, np.ndarray]) -> None:
-        columns = (column.tolist() for column in table.values())
-        self.rows = [dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True)]
+        lists = (column.tolist() for column in table.values())
+        self.rows = [dict(zip(table, row, strict=True)) for row in zip(*lists, strict=True)]
         self.blow_up_time = next(
             (row["time"] for row in self.rows if self._has_blown_up(row)), None
         )
@@ -64,29 +66,29 @@ class Diagnostics:
         return bool(self.rows) and self.rows[-1]["step"] == step
 
     def measure(self) -> Row:
-        evolution, dynamics = self._evolution, self._evolution.dynamics
-        integrals = dynamics.integrals(evolution.time)
-        if not math.isfinite(integrals.energy):
+        evolution, measures = self._evolution, self._evolution.measures
+        integrals = measures.integrals(evolution.time)
+        if not math.isfinite(energy := sum(integrals.energies.values())):
             raise NumericalError(
                 f"At step {evolution.step} the energy is not finite (NaN or infinite). Check that "
                 "the nonlinearity is defined at every density that occurs, or take more steps."
             )
-        conserved = dynamics.conserved_energy(integrals)
+        correction = evolution.method.energy_correction(evolution.time)
         mass = integrals.mass or math.nan  # all of it may have been absorbed
         row = {
             "step": evolution.step,
             "time": evolution.time,
             "mass": integrals.mass,
-            "energy": integrals.energy,
-            **dict(zip(_ENERGIES, integrals.energies, strict=True)),
-            "conserved_energy": math.nan if conserved is None else conserved,
+            "energy": energy,
+            **{name: integrals.energies.get(name, 0.0) for name in self._energies},
+            "conserved_energy": math.nan if correction is None else energy + correction,
             **{name: x / mass for name, x in zip(_MEANS, integrals.first_moments, strict=False)},
             "rms_radius": math.sqrt(integrals.second_moment / mass),
             "angular_momentum": integrals.angular_momentum / mass,
             "iterations": evolution.iterations,
         }
         for name, function in evolution.case.observables.items():
-            row[name] = dynamics.integrate(
+            row[name] = measures.integrate(
                 partial(sample_real, f"The observable {name!r}", function)
             )
         self.rows.append(row)
@@ -96,7 +98,7 @@ class Diagnostics:
 
     @property
     def _energy_scale(self) -> float:
-        return sum(abs(self.rows[0][name]) for name in _ENERGIES)
+        return sum(abs(self.rows[0][name]) for name in self._energies)
 
     def _has_blown_up(self, row: Row) -> bool:
         change = abs(row["energy"] - self.rows[0]["energy"])
@@ -113,7 +115,7 @@ class Diagnostics:
 
     def _watch_walls(self) -> None:
         evolution, space = self._evolution, self._evolution.space
-        if evolution.case.equation.absorption is not None or self._wall_limit == math.inf:
+        if evolution.terms.dissipative or self._wall_limit == math.inf:
             return
         u = evolution.u.values
         share = total(space.comm, abs2(u[self._near_walls]).sum()) / space.dot(u, u)

@@ -10,27 +10,32 @@ from mpi4py import MPI
 
 import numpy as np
 
-from gpe_dolfinx import stack
-from gpe_dolfinx.discretisation.assembly import Assembler
-from gpe_dolfinx.discretisation.dynamics import Dynamics
-from gpe_dolfinx.discretisation.fields import Wave
-from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
-from gpe_dolfinx.discretisation.space import Space
-from gpe_dolfinx.errors import InputError, NumericalError
-from gpe_dolfinx.messages import log
+from gpe_dolfinx.analysis.measures import ElementMeasures, Measures
+from gpe_dolfinx.fem.assembly import Assembler
+from gpe_dolfinx.fem.derived import Terms
+from gpe_dolfinx.fem.fields import Wave
+from gpe_dolfinx.fem.method import Method
+from gpe_dolfinx.fem.operators import Hamiltonian
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.fem.symbols import symbols_of
+from gpe_dolfinx.fem.variables import Variables
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import Case, step_size
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.functions import sample
 from gpe_dolfinx.model.initial import GroundState
-from gpe_dolfinx.parallel import collectively
+from gpe_dolfinx.runtime import stack
+from gpe_dolfinx.runtime.errors import InputError, NumericalError
+from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.parallel import collectively
+from gpe_dolfinx.runtime.timing import Stopwatch
 from gpe_dolfinx.schemes import SCHEMES
+from gpe_dolfinx.schemes.running import RunningScheme
 from gpe_dolfinx.simulation import preflight, resources
 from gpe_dolfinx.simulation.initial_state import initial_values
 from gpe_dolfinx.solvers.assembled import AssembledStepper
 from gpe_dolfinx.solvers.petsc_tools import KSP_PREFIX, SNES_PREFIX, check_options, is_given
 from gpe_dolfinx.solvers.tuned import TunedStepper
-from gpe_dolfinx.timing import Stopwatch
 
 _STEPPERS = {"auto": TunedStepper, "assembled": AssembledStepper}
 
@@ -84,8 +89,8 @@ class Evolution:
         if not isinstance(box, Box):
             check(self.space.dim, self.comm.allreduce(len(self.space.cell_nodes)))
         preflight.require_free_nodes(self.space)
+        self.terms = Terms(case.equation, symbols_of(self.space.element))
         preflight.try_functions(case, self.space)
-        preflight.check_pointwise(case, self.space)
         preflight.warn_of_idle_settings(case, self.comm.size)
         self.u = Wave(self.space)
 
@@ -100,18 +105,31 @@ class Evolution:
         return self._shared.assembler
 
     @cached_property
-    def dynamics(self) -> Dynamics:
+    def _machinery(self) -> tuple[Method, Measures]:
         case = self.case
         with self.stopwatch("assembly"):
-            if case.scheme == "sp2":
-                from gpe_dolfinx.spectral.splitting import Splitting  # SciPy is slow to import
+            if case.scheme == "sp2":  # SciPy is slow to import
+                from gpe_dolfinx.analysis.grid_measures import GridMeasures
+                from gpe_dolfinx.spectral.splitting import Splitting
 
-                return Splitting(self.u, case.equation, self.tau)
+                return (splitting := Splitting(self.u, self.terms, self.tau)), GridMeasures(
+                    splitting
+                )
             # Solver errors may add up from step to step, so longer runs solve more accurately.
             tolerance = float(np.clip(2e-9 / max(1, case.steps), 1e-14, 1e-12))
             hamiltonian = Hamiltonian(self._assembler, case.equation)
-            stepper = _STEPPERS[self.solver](hamiltonian, tolerance, self.stopwatch)
-            return SCHEMES[case.scheme](stepper, self.u, self.tau)
+            variables = Variables(hamiltonian.terms, self.u)
+            stepper = _STEPPERS[self.solver](hamiltonian, variables, tolerance, self.stopwatch)
+            running = RunningScheme(SCHEMES[case.scheme], stepper, self.tau)
+            return running, ElementMeasures(hamiltonian, self.u)
+
+    @property
+    def method(self) -> Method:
+        return self._machinery[0]
+
+    @property
+    def measures(self) -> Measures:
+        return self._machinery[1]
 
     def prepare(self, poll: Callable[[], None] = lambda: None) -> None:
         """Compute the initial state. `poll` is called now and then, and may raise."""
@@ -122,20 +140,20 @@ class Evolution:
             self._shared.initial = initial
         self.u.values[:], self.ground_state = initial
         del initial
-        dynamics, state = self.dynamics, list(preflight.layers(self.case.initial))[-1]
+        measures, state = self.measures, list(preflight.layers(self.case.initial))[-1]
         if self.case.scheme == "sp2" and isinstance(state, GroundState):
             # The series through the nodes has a slightly different mass than the elements.
-            self.u.values *= math.sqrt(state.mass / dynamics.integrals(0.0).mass)
+            self.u.values *= math.sqrt(state.mass / measures.integrals(0.0).mass)
 
     def start(self) -> None:
         with self.stopwatch("solve"):
-            self._attempt(self.dynamics.start)
+            self._attempt(self.method.start)
 
     def advance(self) -> None:
         if not self.tau:
             raise InputError("The case has no step size: give it end_time and steps.")
         with self.stopwatch("solve"):
-            self.iterations = self._attempt(lambda: self.dynamics.advance(self.step))
+            self.iterations = self._attempt(lambda: self.method.advance(self.step))
         self.step += 1
 
     def _attempt[T](self, work: Callable[[], T]) -> T:
@@ -152,7 +170,7 @@ class Evolution:
             x = x.reshape(dim, -1)
         if x.ndim < 2 or len(x) != dim:
             raise InputError(f"points must have shape ({dim}, n), not {x.shape}.")
-        return self.dynamics.evaluate(x.reshape(dim, -1)).reshape(x.shape[1:])
+        return self.measures.evaluate(x.reshape(dim, -1)).reshape(x.shape[1:])
 
     def errors(self) -> dict[str, float] | None:
         if (solution := self.case.exact) is None:
@@ -162,4 +180,4 @@ class Evolution:
             with collectively(self.comm):
                 return sample("exact", solution, x, self.time)
 
-        return self.dynamics.errors(exact)
+        return self.measures.errors(exact)

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import Case, step_size
 from gpe_dolfinx.model.equation import Equation, absorption_at, is_driven, potential_at
 from gpe_dolfinx.model.functions import UserFunction, sample
 from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedState, phase_factor
-from gpe_dolfinx.model.nonlinearity import Interaction
-from gpe_dolfinx.parallel import collectively, total
+from gpe_dolfinx.model.nonlinearity import energy_density
+from gpe_dolfinx.runtime.parallel import collectively, total
 from gpe_dolfinx.simulation.preflight import is_pointwise
 
 Array = np.ndarray
@@ -43,14 +43,13 @@ class _Prober:
 
     def equation(self, equation: Equation, times: Sequence[float]) -> dict[str, Any]:
         times = times if is_driven(equation) else [0.0]
-        with np.errstate(all="ignore"):
-            densities = np.logspace(-4, 2, 7)
-            extra = np.nan_to_num(Interaction(0.0, equation.nonlinearity).energy(densities))
+        extra = np.zeros(7)
+        if equation.nonlinearity is not None:
+            extra = np.nan_to_num(energy_density(equation.nonlinearity, np.logspace(-4, 2, 7)))
+        numbers = (field.name for field in fields(equation) if field.type is float)
         has_losses = equation.absorption is not None
         return {
-            "kinetic": equation.kinetic,
-            "beta": equation.beta,
-            "omega": equation.omega,
+            **{name: getattr(equation, name) for name in numbers},
             "nonlinearity": [{"fingerprint": [value]} for value in extra.tolist()],
             "potential": [self(partial(potential_at, equation, time=time)) for time in times],
             "absorption": self(partial(absorption_at, equation)) if has_losses else None,

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.discretisation.assembly import Assembler
-from gpe_dolfinx.discretisation.element import element
-from gpe_dolfinx.discretisation.evaluation import Evaluator, mesh_locator, transfer
-from gpe_dolfinx.discretisation.fields import Wave
-from gpe_dolfinx.discretisation.space import Space
-from gpe_dolfinx.errors import InputError
-from gpe_dolfinx.ground_state.search import Search
-from gpe_dolfinx.messages import log
+from gpe_dolfinx.fem.assembly import Assembler
+from gpe_dolfinx.fem.element import element
+from gpe_dolfinx.fem.evaluation import Evaluator, mesh_locator, transfer
+from gpe_dolfinx.fem.fields import Wave
+from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.functions import sample
 from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedState, phase_factor
 from gpe_dolfinx.output import checkpoints
+from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.simulation.preflight import is_pointwise
+from gpe_dolfinx.stationary.search import Search
 
 Array = np.ndarray
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from gpe_dolfinx.errors import GPEError, InputError, NumericalError, OutputError
-from gpe_dolfinx.messages import log
+from gpe_dolfinx.runtime.errors import GPEError, InputError, NumericalError, OutputError
+from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.simulation import schedules
 from gpe_dolfinx.simulation.control import Control, Interrupted, Options
 from gpe_dolfinx.simulation.diagnostics import Diagnostics
@@ -18,9 +18,9 @@ from gpe_dolfinx.simulation.summary import summarise
 
 
 class Loop:
-    """Takes an evolution to its end. Without a recorder, nothing is written."""
+    """Takes an evolution to its end."""
 
-    def __init__(self, evolution: Evolution, options: Options, recorder: Recorder | None) -> None:
+    def __init__(self, evolution: Evolution, options: Options, recorder: Recorder) -> None:
         self.evolution, self.diagnostics = evolution, Diagnostics(evolution)
         self._options, self._recorder = options, recorder
         self._control = Control(options, evolution.comm, evolution.space.nodes)
@@ -40,44 +40,29 @@ class Loop:
         self._run_from_present_state()
 
     def _begin(self) -> None:
-        evolution, recorder, options = self.evolution, self._recorder, self._options
-        space = evolution.space
+        evolution, space = self.evolution, self.evolution.space
         log.info(
             f"{space.nodes:,} nodes in {space.dim}D, degree {space.degree}; "
             f"{evolution.case.steps:,} steps of the scheme {evolution.case.scheme}; "
             f"{space.comm.size} rank{'s' * (space.comm.size > 1)}."
         )
-        if recorder and options.resume:
-            with evolution.stopwatch("output"):
-                if recorder.restore():
-                    log.info(f"Resuming from step {evolution.step}, t = {evolution.time:g}.")
-                    return
-            log.info(f"There is nothing to resume in {recorder.path}: starting afresh.")
-        elif recorder and not options.overwrite and recorder.holds_a_run():
-            raise InputError(
-                f"{recorder.path} already holds a run. Use --resume to go on with it, --overwrite "
-                "to replace it, or another --output."
-            )
+        with evolution.stopwatch("output"):
+            if self._recorder.begin(self._options):
+                return
         evolution.prepare(self._control.poll)
         # Only now, so that a mistake in the case does not cost the earlier run.
-        if recorder:
-            recorder.clear()
+        self._recorder.clear()
 
     def _give_up(self, status: str, message: str) -> None:
-        if self._recorder and self._recorder.holds_results():
-            log.warning(f"{self._recorder.path} still holds the earlier run.")
-            self._recorder = None
-        if self._recorder:
-            self._recorder.clear()
+        self._recorder = self._recorder.give_way()
         self._report(status, message=message)
 
     def _run_from_present_state(self) -> None:
-        evolution, recorder = self.evolution, self._recorder
+        evolution = self.evolution
         try:
-            if recorder:
-                with evolution.stopwatch("output"):
-                    recorder.open(self.diagnostics)
-                self._checkpoint()
+            with evolution.stopwatch("output"):
+                self._recorder.open(self.diagnostics)
+            self._checkpoint()
             reason = self._take_steps()
             self._measure()
             self._checkpoint()
@@ -98,8 +83,7 @@ class Loop:
 
     def _take_steps(self) -> str | None:
         """The reason for stopping early, if any."""
-        evolution, case, recorder = self.evolution, self.evolution.case, self._recorder
-        planned = recorder.planned_steps if recorder else case.steps
+        evolution, case, planned = self.evolution, self.evolution.case, self._recorder.planned_steps
         actions = [
             (schedules.diagnostics_schedule(case, planned), self._measure),
             (schedules.snapshot_schedule(case, planned, evolution.space), self._snapshot),
@@ -134,19 +118,16 @@ class Loop:
         if not self.diagnostics.has(self.evolution.step):
             with self.evolution.stopwatch("diagnostics"):
                 row = self.diagnostics.measure()
-                if self._recorder:
-                    self._recorder.write_row(row)
+                self._recorder.write_row(row)
 
     def _snapshot(self) -> None:
-        if self._recorder:
-            with self.evolution.stopwatch("output"):
-                self._recorder.write_snapshot()
+        with self.evolution.stopwatch("output"):
+            self._recorder.write_snapshot()
 
     def _checkpoint(self) -> None:
         start = perf_counter()
-        if self._recorder:
-            with self.evolution.stopwatch("output"):
-                self._recorder.write_checkpoint()
+        with self.evolution.stopwatch("output"):
+            self._recorder.write_checkpoint()
         self._control.count_checkpoint(perf_counter() - start)
 
     def _keep_last_good_state(self) -> None:
@@ -166,12 +147,9 @@ class Loop:
             **{"message": None, "errors": None, "case": None} | self._options.origin | more,
             petsc_options=PETSc.Options().getAll(),
         )
-        if self._recorder:
-            self._recorder.write_summary(self.summary)
+        self._recorder.write_summary(self.summary)
 
     def _finish(self, status: str, **more: Any) -> None:
-        if self._recorder:
-            self._recorder.close()
+        self._recorder.close()
         self._report(status, **more)
-        if self._recorder:
-            self._recorder.draw()
+        self._recorder.draw()

@@ -1,21 +1,24 @@
 """Checks on a case that take no time, made before the work that does."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 
 from mpi4py import MPI
 
 import numpy as np
 
-from gpe_dolfinx.discretisation.space import Space
-from gpe_dolfinx.errors import InputError
-from gpe_dolfinx.messages import log
+from gpe_dolfinx.fem.derived import Terms
+from gpe_dolfinx.fem.element import element
+from gpe_dolfinx.fem.formulas import Sampled
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.fem.symbols import symbols_of
 from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.model.domains import Box
-from gpe_dolfinx.model.equation import Equation, absorption_at, potential_at
+from gpe_dolfinx.model.equation import Equation, check_domain
 from gpe_dolfinx.model.functions import sample, sample_real
 from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, phase_factor
-from gpe_dolfinx.parallel import collectively
+from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.parallel import collectively
 
 
 def layers(initial: InitialState) -> Iterator[InitialState]:
@@ -33,20 +36,18 @@ def _equations(case: Case) -> list[Equation]:
 def check_combination(case: Case, dim: int) -> None:
     """Refuse parts that do not go together."""
     box = case.domain if isinstance(case.domain, Box) else None
-    if any(equation.omega for equation in _equations(case)):
-        if dim == 1:
-            raise InputError("omega needs a 2D or 3D domain: there is no rotation in 1D.")
-        if box and "periodic" in box.boundary[:2]:
-            raise InputError("omega cannot be used on a box that is periodic in x or y.")
+    for equation in _equations(case):
+        check_domain(equation, dim, box.boundary if box else ())
     if case.scheme != "sp2":
         return
-    for is_wrong, what in (
-        (box is None, "a mesh other than a Box"),
-        (case.degree != 1, f"degree {case.degree}: its resolution is set by the cells alone"),
-        (case.equation.omega, "rotation (omega)"),
-    ):
-        if is_wrong:
-            raise InputError(f"sp2 cannot do {what}. Use a finite element scheme, such as re.")
+    terms = Terms(case.equation, symbols_of(element(dim, 1)))
+    unfit = [p.term.name for p in terms.parts if not p.is_local and terms.diffusivities(p) is None]
+    if case.degree != 1:
+        unfit.insert(0, f"degree {case.degree}: its resolution is set by the cells alone")
+    if box is None:
+        unfit.insert(0, "a mesh other than a Box")
+    if unfit:
+        raise InputError(f"sp2 cannot do {unfit[0]}. Use a finite element scheme, such as re.")
 
 
 def require_free_nodes(space: Space) -> None:
@@ -65,15 +66,16 @@ def _spread_points(space: Space) -> np.ndarray:
 
 def try_functions(case: Case, space: Space) -> None:
     """Call each of the user's functions on a few thousand points from all over the domain."""
+    for equation in _equations(case):
+        times = (0.0, case.end_time / 2, case.end_time) if equation is case.equation else (0.0,)
+        for part in Terms(equation, symbols_of(space.element)).parts:
+            if part.term.column or equation is case.equation:
+                for sampled in part.sampled:
+                    _require_pointwise(sampled, times if sampled.is_driven else times[:1], space)
     x = _spread_points(space)
     with collectively(space.comm):
         if not x.size:
             return
-        for equation in _equations(case):
-            potential_at(equation, x, 0.0)
-        for share in (0.5, 1):
-            potential_at(case.equation, x, share * case.end_time)
-        absorption_at(case.equation, x)
         if case.exact is not None:
             sample("exact", case.exact, x, case.end_time)
         for name, function in case.observables.items():
@@ -85,25 +87,24 @@ def try_functions(case: Case, space: Space) -> None:
 
 def is_pointwise(function: Callable[[np.ndarray], np.ndarray], space: Space) -> bool:
     """Whether a point's value is the same in every call and on every rank."""
-    x = _spread_points(space)
-    x = space.comm.bcast(x, root=space.comm.allreduce((x.shape[1], space.comm.rank), MPI.MAXLOC)[1])
+    own = _spread_points(space)
+    root = space.comm.allreduce((own.shape[1], space.comm.rank), MPI.MAXLOC)[1]
+    x = space.comm.bcast(own, root=root)
     with collectively(space.comm):
+        if own.size and space.comm.rank != root:
+            function(own)  # which may fail there alone
         whole, part = function(x)[::-3], function(x[:, ::-3])
     agrees = np.allclose(part, space.comm.bcast(whole), rtol=1e-9, atol=1e-12 * np.abs(whole).max())
     return bool(space.comm.allreduce(agrees, MPI.LAND))
 
 
-def check_pointwise(case: Case, space: Space) -> None:
-    advice = (
-        "must give the same value at a point in every call and on every rank, since it is called "
-        "on a part of the points at a time. Draw random numbers outside it, with a seed, and do "
-        "not sum over x inside it."
-    )
-    functions = [("potential", partial(potential_at, e, time=0.0)) for e in _equations(case)]
-    functions.append(("potential", partial(potential_at, case.equation, time=case.end_time / 2)))
-    for name, function in [*functions, ("absorption", partial(absorption_at, case.equation))]:
-        if not is_pointwise(function, space):
-            raise InputError(f"{name} {advice}")
+def _require_pointwise(sampled: Sampled, times: Sequence[float], space: Space) -> None:
+    if not all(is_pointwise(sampled.at(time), space) for time in times):
+        raise InputError(
+            f"{sampled.label} must give the same value at a point in every call and on every rank, "
+            "since it is called on a part of the points at a time. Draw random numbers outside it, "
+            "with a seed, and do not sum over x inside it."
+        )
 
 
 def warn_of_idle_settings(case: Case, ranks: int) -> None:

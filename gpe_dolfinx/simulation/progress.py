@@ -10,7 +10,7 @@ from time import monotonic
 import psutil
 from tqdm import tqdm
 
-from gpe_dolfinx.messages import log
+from gpe_dolfinx.runtime.messages import log
 
 
 def _is_on_terminal() -> bool:

@@ -1,19 +1,21 @@
 """Writing a run to its folder, and taking it up again from there."""
 
 import json
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from gpe_dolfinx.errors import InputError
-from gpe_dolfinx.messages import log
 from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.output import checkpoints, folder
 from gpe_dolfinx.output.saved_run import VORTEX_COLUMNS, read_summary, read_table
 from gpe_dolfinx.output.snapshots import SnapshotWriter
-from gpe_dolfinx.output.tables import Table, replace_text
-from gpe_dolfinx.parallel import collectively, on_first_rank
+from gpe_dolfinx.output.tables import Table
 from gpe_dolfinx.plots.files import PICTURES
+from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.files import replace_file
+from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.parallel import collectively, on_first_rank
+from gpe_dolfinx.simulation.control import Options
 from gpe_dolfinx.simulation.diagnostics import Diagnostics, Row
 from gpe_dolfinx.simulation.evolution import Evolution
 from gpe_dolfinx.simulation.identity import differences, identity
@@ -21,14 +23,38 @@ from gpe_dolfinx.simulation.schedules import planned_steps
 
 
 class Recorder:
+    """For a run without a folder: it keeps nothing."""
+
+    def __init__(self, evolution: Evolution) -> None:
+        self.planned_steps = evolution.case.steps
+
+    def begin(self, options: Options) -> bool:
+        """True if the evolution has been restored from a checkpoint."""
+        return False
+
+    def give_way(self) -> "Recorder":
+        """The recorder for a run that ends before it has a state."""
+        return self
+
+    def clear(self) -> None: ...
+    def open(self, diagnostics: Diagnostics) -> None: ...
+    def write_row(self, row: Row) -> None: ...
+    def write_snapshot(self) -> None: ...
+    def write_checkpoint(self) -> None: ...
+    def write_summary(self, summary: dict[str, Any]) -> None: ...
+    def close(self) -> None: ...
+    def draw(self) -> None: ...
+
+
+class FolderRecorder(Recorder):
     """All methods are collective."""
 
     def __init__(self, path: Path, evolution: Evolution, source: str | None = None) -> None:
         """`source` identifies the text and settings of the case, if it came from a file."""
+        super().__init__(evolution)
         self.path, self._evolution, self._source = path, evolution, source
         self._space, self._comm = evolution.space, evolution.comm
-        self.planned_steps, self._horizon = evolution.case.steps, evolution.case.end_time
-        self._saved_step = -1
+        self._horizon, self._saved_step = evolution.case.end_time, -1
         self._tables: dict[str, Table] = {}
         self._snapshots = SnapshotWriter(path, self._space, evolution.case.fields)
 
@@ -36,19 +62,40 @@ class Recorder:
     def _identity(self) -> dict[str, Any]:
         return identity(self._evolution.case, self._space, self._horizon)
 
-    def holds_a_run(self) -> bool:
-        return on_first_rank(self._comm, lambda: folder.holds_a_run(self.path))
+    def begin(self, options: Options) -> bool:
+        if options.resume:
+            if self._restore():
+                log.info(
+                    f"Resuming from step {self._evolution.step}, t = {self._evolution.time:g}."
+                )
+                return True
+            log.info(f"There is nothing to resume in {self.path}: starting afresh.")
+        elif not options.overwrite and on_first_rank(
+            self._comm, partial(folder.holds_a_run, self.path)
+        ):
+            raise InputError(
+                f"{self.path} already holds a run. Use --resume to go on with it, --overwrite "
+                "to replace it, or another --output."
+            )
+        return False
+
+    def give_way(self) -> Recorder:
+        if self._holds_results():
+            log.warning(f"{self.path} still holds the earlier run.")
+            return Recorder(self._evolution)
+        self.clear()
+        return self
 
     def clear(self) -> None:
         on_first_rank(
             self._comm, lambda: folder.clear(self.path, [self.path / p for p in PICTURES])
         )
 
-    def restore(self) -> bool:
+    def _restore(self) -> bool:
         """Load the last checkpoint into the evolution. False if there is nothing to resume."""
         evolution, checkpoint = self._evolution, checkpoints.latest(self.path, self._comm)
         if checkpoint is None:
-            if self.holds_results():
+            if self._holds_results():
                 raise InputError(
                     f"{self.path} holds results but no checkpoint, so it cannot be resumed. Use "
                     "--overwrite to replace it, or another --output."
@@ -72,7 +119,7 @@ class Recorder:
         on_first_rank(self._comm, remove_later)
         return True
 
-    def holds_results(self) -> bool:
+    def _holds_results(self) -> bool:
         """Whether a run here got as far as a state, unless it was cut off before its first step."""
 
         def look() -> bool:
@@ -105,7 +152,7 @@ class Recorder:
 
     def _state(self) -> checkpoints.State:
         evolution = self._evolution
-        return evolution.dynamics.state() if evolution.step else {"u": evolution.u}
+        return evolution.method.state() if evolution.step else {"u": evolution.u}
 
     def open(self, diagnostics: Diagnostics) -> None:
         """Cut the files back to the restored step, or start them anew."""
@@ -133,7 +180,7 @@ class Recorder:
         if self._snapshots.has(step):
             return
         if self._space.dim == 2:
-            from gpe_dolfinx.discretisation.vortices import find_vortices
+            from gpe_dolfinx.analysis.vortices import find_vortices
 
             rows = [
                 (step, time, x, y, round(n)) for x, y, n in find_vortices(self._space, u).tolist()
@@ -166,7 +213,7 @@ class Recorder:
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         text = json.dumps(summary, indent=2, allow_nan=False) + "\n"
-        on_first_rank(self._comm, lambda: replace_text(self.path / folder.SUMMARY, text))
+        on_first_rank(self._comm, lambda: replace_file(self.path / folder.SUMMARY, text))
 
     def close(self) -> None:
         self._snapshots.close()

@@ -13,10 +13,10 @@ import numpy as np
 import psutil
 from petsc4py import PETSc
 
-from gpe_dolfinx.discretisation.element import element
-from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.fem.element import element
 from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.model.initial import GroundState
+from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.simulation.preflight import layers
 
 _GIB = 2**30

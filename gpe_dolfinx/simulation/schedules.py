@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import Case, step_size
 
 _ROWS = 128

@@ -6,11 +6,11 @@ import sys
 from statistics import median
 from typing import Any
 
-from gpe_dolfinx import stack
 from gpe_dolfinx.model.domains import Box, MeshFile
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.initial import GroundState, Imprint, SavedState
 from gpe_dolfinx.output.saved_run import SUMMARY_VERSION
+from gpe_dolfinx.runtime import stack
 from gpe_dolfinx.simulation.diagnostics import Diagnostics
 from gpe_dolfinx.simulation.evolution import Evolution
 
@@ -59,7 +59,7 @@ def summarise(
         "seconds_per_step": median(step_seconds) if step_seconds else None,
         "seconds": {name: evolution.stopwatch.seconds[name] for name in ACTIVITIES},
         "peak_memory_gib": comm.allreduce(peak) / (2**30 if sys.platform == "darwin" else 2**20),
-        "solver": evolution.dynamics.solver_name if diagnostics.rows else None,
+        "solver": evolution.method.solver_name if diagnostics.rows else None,
         "parameters": vars(case),
         "versions": stack.versions(),
     }

@@ -1,82 +1,63 @@
-"""Plain DOLFINx assembly of each scheme's form, with stock PETSc solvers."""
-
-from collections.abc import Callable
+"""Plain DOLFINx assembly of any form, with stock PETSc solvers."""
 
 import dolfinx
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
-from gpe_dolfinx.discretisation.fields import Wave
-from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
-from gpe_dolfinx.discretisation.space import Sampler
 from gpe_dolfinx.solvers.inverses import use_lu
 from gpe_dolfinx.solvers.linear import LinearSolver
 from gpe_dolfinx.solvers.newton import Jacobian, Newton
-from gpe_dolfinx.solvers.stepper import Coupler, FormMaker, Stepper
-from gpe_dolfinx.timing import Stopwatch
-
-type Residual = Callable[[np.ndarray], None]
+from gpe_dolfinx.solvers.stepper import Solver, Stepper
 
 
 class AssembledStepper(Stepper):
     name = "assembled"
 
-    def __init__(self, hamiltonian: Hamiltonian, tolerance: float, stopwatch: Stopwatch) -> None:
-        super().__init__(hamiltonian, tolerance, stopwatch)
-        self._linear: dict[FormMaker, tuple[Residual, Jacobian, LinearSolver]] = {}
-        self._newton: dict[FormMaker, Newton] = {}
+    def solver(self, form: ufl.Form) -> Solver:
+        return AssembledSolver(self, form)
 
-    def _compile(self, form: FormMaker, new: Wave) -> tuple[Residual, Jacobian]:
-        residual = form()
-        (compiled,) = self.forms.compile([residual])
 
-        def assemble(out: np.ndarray) -> None:
-            with self.stopwatch("assembly"):
-                out.fill(0)
-                dolfinx.fem.assemble_vector(out.view(float), compiled)
-                self.hamiltonian.pattern.finish(out)
-
-        return assemble, Jacobian(self.forms, residual, new)
-
-    def _choose_method(self, ksp: PETSc.KSP) -> None:
-        if self.space.dim == 1 or self.space.nodes ** (self.space.dim - 1) <= 50_000:
+class AssembledSolver:
+    def __init__(self, stepper: Stepper, form: ufl.Form) -> None:
+        self._stepper, self._form = stepper, stepper.variables.compile(form)
+        self._length, self._at = getattr(form, "length", 1), getattr(form, "at", 0.5)
+        self._jacobian = jacobian = Jacobian(stepper.variables, form)
+        self._method: LinearSolver | Newton
+        if jacobian.is_constant:
+            self._method = LinearSolver(stepper.hamiltonian)
+            (ksp := self._method.ksp).setOperators(jacobian.matrix)
+        else:
+            self._method = Newton(stepper.hamiltonian, stepper.new, self._residual)
+            self._method.snes.setJacobian(jacobian.assemble, jacobian.matrix)
+            ksp = self._method.snes.getKSP()
+        space = stepper.space
+        if space.dim == 1 or space.nodes ** (space.dim - 1) <= 50_000:
             ksp.setType("preonly")
             use_lu(ksp)
         else:
             ksp.setType("bcgs")
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        self._method.configure()
 
-    def linear(
-        self, form: FormMaker, new: Wave, old: Wave, coupling: Sampler, theta: float, time: float
-    ) -> None:
-        if form not in self._linear:
-            residual, jacobian = self._compile(form, new)
-            solver = LinearSolver(self.hamiltonian)
-            solver.ksp.setOperators(jacobian.matrix)
-            self._choose_method(solver.ksp)
-            solver.configure()
-            self._linear[form] = residual, jacobian, solver
-        residual, jacobian, solver = self._linear[form]
-        with self.stopwatch("assembly"):
-            self.forms.update(theta, time)
-            new.values[:] = old.values
-            residual(solver.right_side)
-            jacobian.assemble()
-        self.iterations += solver.solve(theta, self.goal(old))
-        new.values -= solver.solution
+    def _residual(self, out: np.ndarray) -> None:
+        with self._stepper.stopwatch("assembly"):
+            out.fill(0)
+            dolfinx.fem.assemble_vector(out.view(float), self._form)
+            self._stepper.hamiltonian.pattern.finish(out)
 
-    def nonlinear(
-        self, form: FormMaker, new: Wave, old: Wave, coupling: Coupler, theta: float, time: float
-    ) -> None:
-        if form not in self._newton:
-            residual, jacobian = self._compile(form, new)
-            self._newton[form] = newton = Newton(self.hamiltonian, new, residual)
-            newton.snes.setJacobian(jacobian.assemble, jacobian.matrix)
-            self._choose_method(newton.snes.getKSP())
-            newton.configure()
-        newton = self._newton[form]
-        self.forms.update(theta, time)
-        new.values[:] = old.values
-        if not newton.solve(theta, self.goal(old), self.tolerance):
-            raise newton.failure()
-        self.iterations += newton.snes.getIterationNumber()
+    def __call__(self, time: float, tau: float) -> None:
+        stepper, method, theta = self._stepper, self._method, self._length * tau
+        with stepper.stopwatch("assembly"):
+            stepper.variables.update(tau, time + self._at * tau)
+            stepper.new.values[:] = stepper.u.values
+        if isinstance(method, Newton):
+            if not method.solve(theta, stepper.goal(), stepper.tolerance):
+                raise method.failure()
+            stepper.iterations += method.snes.getIterationNumber()
+            return
+        with stepper.stopwatch("assembly"):
+            self._residual(method.right_side)
+            self._jacobian.assemble()
+        stepper.iterations += method.solve(theta, stepper.goal())
+        stepper.new.values -= method.solution

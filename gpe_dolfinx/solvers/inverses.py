@@ -13,9 +13,6 @@ Array = np.ndarray
 
 # The residual reduction to ask of one solve in single precision.
 SINGLE_REACH = 5e-7
-# Added to a right side of size one. It keeps the tails of a solve from going subnormal, which
-# is very slow on some processors, and the next refinement takes it out again.
-PEDESTAL = 1e-11
 
 
 class Inverse(ABC):
@@ -84,7 +81,7 @@ class FactorisedInverse(Inverse):
     def _real_split(self) -> PETSc.Mat:
         space, matrix = self.space, self.matrix
         rows, columns, values = self.pattern.rows(), self.pattern.columns, matrix.entries()
-        skew = 0 if matrix.rotation is None else -matrix.theta / 2 * matrix.rotation
+        skew = 0 if matrix.skew is None else -matrix.theta / 2 * matrix.skew
         values[rows == columns] /= 2  # the diagonal is in both triangles
         touches_wall = np.isin(rows, space.fixed) | np.isin(columns, space.fixed)
         upper, lower = (

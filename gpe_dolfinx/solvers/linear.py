@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
-from gpe_dolfinx.errors import NumericalError
+from gpe_dolfinx.fem.operators import Hamiltonian
+from gpe_dolfinx.runtime.errors import NumericalError
 from gpe_dolfinx.solvers.petsc_tools import KSP_PREFIX, configure, is_given, reason_name, wrap
 from gpe_dolfinx.solvers.round_off import StepRoundOff
 

@@ -8,10 +8,11 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from gpe_dolfinx.discretisation.fields import Wave
-from gpe_dolfinx.discretisation.forms import Forms
-from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
-from gpe_dolfinx.errors import NumericalError
+from gpe_dolfinx.fem.fields import Wave
+from gpe_dolfinx.fem.operators import Hamiltonian
+from gpe_dolfinx.fem.symbols import depends_on
+from gpe_dolfinx.fem.variables import Variables
+from gpe_dolfinx.runtime.errors import NumericalError
 from gpe_dolfinx.solvers.petsc_tools import (
     SNES_PREFIX,
     configure,
@@ -27,11 +28,15 @@ Reason = PETSc.SNES.ConvergedReason
 
 
 class Jacobian:
-    """The derivative of a residual form with respect to `unknown`, assembled by DOLFINx."""
+    """The derivative of a residual form with respect to `new`, assembled by DOLFINx."""
 
-    def __init__(self, forms: Forms, residual: ufl.Form, unknown: Wave) -> None:
-        space = forms.space
-        (self._form,) = forms.compile([ufl.derivative(residual, unknown.function)])
+    def __init__(self, variables: Variables, residual: ufl.Form) -> None:
+        space, new = variables.space, variables.terms.symbols.wave("new")
+        derivative = ufl.algorithms.expand_derivatives(ufl.derivative(residual, new))
+        self._form, self.is_constant = (
+            variables.compile(derivative),
+            not depends_on(derivative, new),
+        )
         self._walls = dolfinx.fem.dirichletbc(
             np.zeros(2), space.fixed.astype(np.int32), space.pairs
         )

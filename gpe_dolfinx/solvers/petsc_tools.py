@@ -10,8 +10,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from gpe_dolfinx.discretisation.space import Space
-from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.runtime.errors import InputError
 
 Array = np.ndarray
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from petsc4py import PETSc
 
-from gpe_dolfinx.messages import log
+from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.solvers.chebyshev import ChebyshevInverse
 from gpe_dolfinx.solvers.inverses import BandedInverse, FactorisedInverse, Inverse, can_factorise
 from gpe_dolfinx.solvers.krylov import KrylovInverse

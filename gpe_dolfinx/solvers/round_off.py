@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
-from gpe_dolfinx.discretisation.space import Space
+from gpe_dolfinx.fem.operators import Hamiltonian
+from gpe_dolfinx.fem.space import Space
 
 
 def round_off(space: Space, terms: np.ndarray) -> float:
@@ -18,7 +18,7 @@ class StepRoundOff:
 
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         self._space, self._mass = hamiltonian.space, hamiltonian.assembler.lumped_mass
-        self._stiffness = np.abs(hamiltonian.pattern.diagonal(hamiltonian.linear_part(0.0)))
+        self._stiffness = np.abs(hamiltonian.hermitian(0.0).diagonal())
 
     def __call__(self, theta: float, values: np.ndarray) -> float:
         return round_off(self._space, (self._mass + abs(theta) * self._stiffness) * values)

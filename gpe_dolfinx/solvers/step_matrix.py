@@ -1,49 +1,49 @@
-"""A = M + i θ/2 H(g), the matrix behind every scheme."""
+"""A = M + i θ/2 H(g), the matrix behind every midpoint step."""
 
 import numpy as np
 from petsc4py import PETSc
 
-from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
-from gpe_dolfinx.discretisation.space import Sampler
+from gpe_dolfinx.fem.operators import Hamiltonian, Operator
+from gpe_dolfinx.fem.space import Sampler
 from gpe_dolfinx.solvers.petsc_tools import read, write
 
 Array = np.ndarray
 
 
 class StepMatrix:
-    """A = real + θ/2 (i symmetric − rotation). It is also the context of a PETSc shell matrix."""
+    """A = real + θ/2 (i symmetric − skew). It is also the context of a PETSc shell matrix."""
 
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         self.hamiltonian = hamiltonian
         self.space, self.pattern = hamiltonian.space, hamiltonian.pattern
         self.mass = self.real = hamiltonian.assembler.mass
         self.symmetric = self.pattern.zeros()
-        self.rotation = hamiltonian.rotation
+        self.skew: Array | None = None
         self.theta = 0.0
 
-    def assemble(self, coupling: Sampler, theta: float, time: float) -> None:
-        hamiltonian = self.hamiltonian
-        if hamiltonian.absorption is not None and theta != self.theta:
-            self.real = self.mass + theta / 2 * hamiltonian.absorption
-        self.theta = theta
-        np.copyto(self.symmetric, hamiltonian.linear_part(time))
-        hamiltonian.assembler.add_weighted_mass(self.symmetric, coupling)
+    def assemble(self, linear: Operator, mean_field: Sampler, theta: float) -> None:
+        dissipative = self.hamiltonian.dissipative
+        if dissipative is not None and theta != self.theta:
+            self.real = self.mass + theta / 2 * dissipative
+        self.theta, self.skew = theta, linear.skew
+        np.copyto(self.symmetric, linear.symmetric)
+        self.hamiltonian.assembler.add_weighted_mass(self.symmetric, mean_field)
 
     def add_product(self, y: Array, factor: float, x: Array) -> None:
         """This rank's share of y += factor A x."""
         self.pattern.add(y, x, factor, self.real, factor * 0.5j * self.theta, self.symmetric)
-        if self.rotation is not None:
-            self.pattern.add_skew(y, x, -factor * self.theta / 2, self.rotation)
+        if self.skew is not None:
+            self.pattern.add_skew(y, x, -factor * self.theta / 2, self.skew)
 
     def add_flow(self, y: Array, factor: float, x: Array) -> None:
         """This rank's share of y += factor iθ H x."""
         factor *= self.theta
-        if (absorption := self.hamiltonian.absorption) is None:
+        if (dissipative := self.hamiltonian.dissipative) is None:
             self.pattern.add(y, x, factor * 1j, self.symmetric)
         else:
-            self.pattern.add(y, x, factor, absorption, factor * 1j, self.symmetric)
-        if self.rotation is not None:
-            self.pattern.add_skew(y, x, -factor, self.rotation)
+            self.pattern.add(y, x, factor, dissipative, factor * 1j, self.symmetric)
+        if self.skew is not None:
+            self.pattern.add_skew(y, x, -factor, self.skew)
 
     def entries(self) -> Array:
         """The symmetric part of A, as complex values."""

@@ -3,54 +3,32 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 
-import numpy as np
 import ufl
 
-from gpe_dolfinx.compiled import kernel
-from gpe_dolfinx.discretisation.fields import Wave
-from gpe_dolfinx.discretisation.forms import Forms
-from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
-from gpe_dolfinx.discretisation.space import Sampler
-from gpe_dolfinx.parallel import total
-from gpe_dolfinx.timing import Stopwatch
+from gpe_dolfinx.fem.operators import Hamiltonian
+from gpe_dolfinx.fem.variables import Variables
+from gpe_dolfinx.kernels.vectors import square_sums
+from gpe_dolfinx.runtime.parallel import total
+from gpe_dolfinx.runtime.timing import Stopwatch
 
-type FormMaker = Callable[[], ufl.Form]
-# Gives the coupling for the present `new`, from the midpoint (new + old)/2.
-type Coupler = Callable[[np.ndarray], Sampler]
-
-
-@kernel
-def _square_sums(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    plain = weighted = 0.0
-    for i in range(len(u)):
-        square = u[i].real ** 2 + u[i].imag ** 2
-        plain += square
-        weighted += weights[i] * square
-    return np.array([plain, weighted])
+# Finds `new`, for a step that starts at the given time and has the given τ.
+type Solver = Callable[[float, float], None]
 
 
 class Stepper(ABC):
-    """Solves (new − old)/θ = −i H(g) (new + old)/2, with the potential taken at `time`.
-
-    A scheme gives its equation twice over: as a UFL residual in `new`, which is built only if it
-    is needed, and as the coupling g at the quadrature points.
-    """
-
-    def __init__(self, hamiltonian: Hamiltonian, tolerance: float, stopwatch: Stopwatch) -> None:
-        self.hamiltonian, self.space = hamiltonian, hamiltonian.space
+    def __init__(
+        self, hamiltonian: Hamiltonian, variables: Variables, tolerance: float, stopwatch: Stopwatch
+    ) -> None:
+        self.hamiltonian, self.variables, self.space = hamiltonian, variables, hamiltonian.space
+        self.u, self.new = variables.wave("u"), variables.wave("new")
         self.tolerance, self.stopwatch = tolerance, stopwatch
         self.iterations = 0  # linear ones for a linear step, else nonlinear ones
 
-    @cached_property
-    def forms(self) -> Forms:
-        return Forms(self.hamiltonian)
-
-    def goal(self, u: Wave) -> float:
+    def goal(self) -> float:
         """A residual below this changes the mass by no more than about `tolerance`."""
-        weights = self.hamiltonian.assembler.lumped_mass
-        plain, mass = total(self.space.comm, _square_sums(u.values[: self.space.owned], weights))
+        u, weights = self.u.values[: self.space.owned], self.hamiltonian.assembler.lumped_mass
+        plain, mass = total(self.space.comm, square_sums(u, weights))
         return self.tolerance * mass / math.sqrt(plain) if plain else 0.0
 
     @property
@@ -58,13 +36,5 @@ class Stepper(ABC):
     def name(self) -> str: ...
 
     @abstractmethod
-    def linear(
-        self, form: FormMaker, new: Wave, old: Wave, coupling: Sampler, theta: float, time: float
-    ) -> None:
-        """A step whose coupling does not depend on `new`."""
-
-    @abstractmethod
-    def nonlinear(
-        self, form: FormMaker, new: Wave, old: Wave, coupling: Coupler, theta: float, time: float
-    ) -> None:
-        """A step whose coupling depends on `new`."""
+    def solver(self, form: ufl.Form) -> Solver:
+        """For the `new` that makes this residual vanish."""

@@ -2,53 +2,55 @@
 
 import math
 from collections import deque
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+import ufl
 
-from gpe_dolfinx.compiled import kernel
-from gpe_dolfinx.discretisation.fields import Wave
-from gpe_dolfinx.discretisation.hamiltonian import Hamiltonian
-from gpe_dolfinx.discretisation.space import Sampler
-from gpe_dolfinx.messages import log
+from gpe_dolfinx.fem.forms import MidpointStep
+from gpe_dolfinx.fem.formulas import OnCells
+from gpe_dolfinx.fem.symbols import WaveSymbol
+from gpe_dolfinx.kernels.vectors import add_multiple, combine
+from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.solvers.assembled import AssembledSolver, AssembledStepper
 from gpe_dolfinx.solvers.linear import LinearSolver
 from gpe_dolfinx.solvers.newton import Jacobian, Newton
 from gpe_dolfinx.solvers.petsc_tools import precondition, shell, weakly
 from gpe_dolfinx.solvers.preconditioner import Preconditioner
 from gpe_dolfinx.solvers.refinement import Refinement
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
-from gpe_dolfinx.solvers.stepper import Coupler, FormMaker, Stepper
-from gpe_dolfinx.timing import Stopwatch
+from gpe_dolfinx.solvers.stepper import Solver, Stepper
 
 _REMEMBERED = 4  # steps, for the first guess of a nonlinear one
 
 
-@kernel
-def _add_multiple(out: np.ndarray, a: float, x: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] += a * x[i]
-
-
-@kernel
-def _combine(out: np.ndarray, a: float, x: np.ndarray, b: float, y: np.ndarray) -> None:
-    """out = a x + b y, in one pass."""
-    for i in range(len(out)):
-        out[i] = complex(a * x[i].real + b * y[i].real, a * x[i].imag + b * y[i].imag)
-
-
 class TunedStepper(Stepper):
-    def __init__(self, hamiltonian: Hamiltonian, tolerance: float, stopwatch: Stopwatch) -> None:
-        super().__init__(hamiltonian, tolerance, stopwatch)
-        self.matrix = StepMatrix(hamiltonian)
+    """It takes the mean field out of a midpoint step's form. Any other form is assembled."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.matrix = StepMatrix(self.hamiltonian)
         self.preconditioner = Preconditioner(self.matrix)
-        self._nonlinear: dict[FormMaker, _NonlinearSolver] = {}
+        self._is_assembled = False
 
     @property
     def name(self) -> str:
-        return self.preconditioner.inverse.name
+        return AssembledStepper.name if self._is_assembled else self.preconditioner.inverse.name
+
+    def solver(self, form: ufl.Form) -> Solver:
+        if isinstance(form, MidpointStep) and isinstance(form.old, WaveSymbol):
+            mean_field = self.variables.on_cells(form.mean_field)
+            if "new" in mean_field.program.waves and not mean_field.program.sloped:
+                return _NonlinearSolver(self, form, mean_field)
+            if not mean_field.program.sloped:
+                return partial(self._solve_linear, form, mean_field)
+        log.info("The scheme's form is no midpoint step: using the assembled solver.")
+        self._is_assembled = True
+        return AssembledSolver(self, form)
 
     @cached_property
-    def _solver(self) -> LinearSolver:
+    def _linear(self) -> LinearSolver:
         solver = LinearSolver(self.hamiltonian)
         refinement = Refinement(self.matrix, self.preconditioner)
         refinement.accepts_round_off = not solver.user_sets_tolerance
@@ -59,37 +61,30 @@ class TunedStepper(Stepper):
         solver.configure()
         return solver
 
-    def linear(
-        self, form: FormMaker, new: Wave, old: Wave, coupling: Sampler, theta: float, time: float
+    def _solve_linear(
+        self, form: MidpointStep, mean_field: OnCells, time: float, tau: float
     ) -> None:
         # Solving for new − old keeps the rounding errors in proportion to the change.
-        solver, preconditioner = self._solver, self.preconditioner
+        solver, preconditioner, old = self._linear, self.preconditioner, self.variables[form.old]
+        mean_field.time, theta = time + form.at * tau, form.length * tau
         with self.stopwatch("assembly"):
-            self.matrix.assemble(coupling, theta, time)
+            self.matrix.assemble(self.hamiltonian.hermitian(mean_field.time), mean_field, theta)
             solver.right_side.fill(0)
             self.matrix.add_flow(solver.right_side, -1.0, old.values)
             self.matrix.pattern.finish(solver.right_side)
         preconditioner.is_stale, preconditioner.iterations = True, 0
-        solver.solve(theta, self.goal(old))
+        solver.solve(theta, self.goal())
         self.iterations += preconditioner.iterations
-        np.add(old.values, solver.solution, out=new.values)
-
-    def nonlinear(
-        self, form: FormMaker, new: Wave, old: Wave, coupling: Coupler, theta: float, time: float
-    ) -> None:
-        if form not in self._nonlinear:
-            self._nonlinear[form] = _NonlinearSolver(self, form, new, old, coupling)
-        self._nonlinear[form].solve(theta, time)
+        np.add(old.values, solver.solution, out=self.new.values)
 
 
 class _NonlinearSolver:
     """Newton with the step matrix for a Jacobian, and with the true one where that is slow."""
 
-    def __init__(
-        self, stepper: TunedStepper, form: FormMaker, new: Wave, old: Wave, coupling: Coupler
-    ) -> None:
-        self._stepper, self._form, self._coupling = stepper, form, coupling
-        self._new, self._old, self._work = new, old, np.zeros_like(new.values)
+    def __init__(self, stepper: TunedStepper, form: MidpointStep, mean_field: OnCells) -> None:
+        self._stepper, self._form, self._mean_field = stepper, form, mean_field
+        self._new = new = stepper.new
+        self._old, self._work = stepper.variables[form.old], np.zeros_like(new.values)
         self._history: deque[np.ndarray] = deque(maxlen=_REMEMBERED)
         self._history_theta = math.nan
         self._quick = quick = Newton(stepper.hamiltonian, new, self._residual, is_approximate=True)
@@ -102,7 +97,7 @@ class _NonlinearSolver:
     def _full(self) -> Newton:
         log.info("A hard step: using the full Newton method where it is needed.")
         stepper = self._stepper
-        self._jacobian = Jacobian(stepper.forms, self._form(), self._new)
+        self._jacobian = Jacobian(stepper.variables, self._form)
         newton = Newton(stepper.hamiltonian, self._new, self._residual)
         newton.snes.setJacobian(weakly(self._assemble_jacobian), self._jacobian.matrix)
         ksp = newton.snes.getKSP()
@@ -122,10 +117,10 @@ class _NonlinearSolver:
         new, old = self._new.values, self._old.values
         with self._stepper.stopwatch("assembly"):
             out.fill(0)
-            _combine(work, 1.0, new, -1.0, old)
+            combine(work, 1.0, new, -1.0, old)
             matrix.pattern.add(out, work, None, matrix.mass)
-            _combine(work, 0.5, new, 0.5, old)
-            matrix.assemble(self._coupling(work), *self._step)
+            combine(work, 0.5, new, 0.5, old)
+            matrix.assemble(self._linear, self._mean_field, self._theta)
             matrix.add_flow(out, 1.0, work)
             matrix.pattern.finish(out)
 
@@ -137,12 +132,14 @@ class _NonlinearSolver:
         new, count = self._new.values, len(self._history)
         new[:] = self._old.values
         for age, change in enumerate(reversed(self._history), 1):
-            _add_multiple(new, (-1.0) ** (age + 1) * math.comb(count, age), change)
+            add_multiple(new, (-1.0) ** (age + 1) * math.comb(count, age), change)
 
-    def solve(self, theta: float, time: float) -> None:
-        stepper, self._step = self._stepper, (theta, time)
-        goal = stepper.goal(self._old)
-        stepper.hamiltonian.potential(time)  # if it fails, then not inside a PETSc callback
+    def __call__(self, start: float, tau: float) -> None:
+        stepper, goal = self._stepper, self._stepper.goal()
+        self._theta = theta = self._form.length * tau
+        self._mean_field.time = time = start + self._form.at * tau
+        with stepper.stopwatch("assembly"):
+            self._linear = stepper.hamiltonian.hermitian(time)
 
         def converges(newton: Newton) -> bool:
             stepper.preconditioner.is_stale = True
@@ -155,11 +152,12 @@ class _NonlinearSolver:
             self._history.append(self._new.values - self._old.values)
             return
         self._history.clear()
-        stepper.forms.update(theta, time)
+        full = self._full
+        stepper.variables.update(tau, time)
         while True:
             self._new.values[:] = self._old.values
-            if converges(self._full):
+            if converges(full):
                 return
-            linear_solve_failed = self._full.snes.getKSP().getConvergedReason() < 0
+            linear_solve_failed = full.snes.getKSP().getConvergedReason() < 0
             if not (linear_solve_failed and stepper.preconditioner.escalate()):
-                raise self._full.failure()
+                raise full.failure()

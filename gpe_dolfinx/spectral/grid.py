@@ -75,8 +75,10 @@ class Grid:
     def points(self) -> Array:
         return np.array([np.broadcast_to(x, self.shape).ravel() for x in self.x])
 
-    def wavenumbers_squared(self) -> Array:
-        return reduce(np.add, (axis.along(axis.wavenumbers**2) for axis in self.axes))
+    def symbol(self, diffusivities: Array) -> Array:
+        """Σ κ_j k_j²."""
+        pairs = zip(diffusivities, self.axes, strict=True)
+        return reduce(np.add, (axis.along(kappa * axis.wavenumbers**2) for kappa, axis in pairs))
 
     def transform(self, values: Array, inverse: bool = False) -> Array:
         """Between the values of the unknowns and their coefficients. May overwrite `values`."""
@@ -102,7 +104,7 @@ class Grid:
         for axis in self.axes:
             spectrum = axis.extended_spectrum(u) * axis.along(1j * axis.extended_wavenumbers)
             slope = scipy.fft.ifft(spectrum, axis=axis.index, norm="forward")
-            slopes.append(slope.take(np.arange(len(axis.nodes)), axis.index))
+            slopes.append(np.ascontiguousarray(slope.take(np.arange(len(axis.nodes)), axis.index)))
         return slopes
 
     def evaluate(self, u: Array, x: Array) -> Array:

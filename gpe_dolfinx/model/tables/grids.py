@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpe_dolfinx.errors import InputError
 from gpe_dolfinx.model.tables.labels import counts_up, is_monotonic
 from gpe_dolfinx.model.tables.text import Table
+from gpe_dolfinx.runtime.errors import InputError
 
 AXIS_NAMES = ("x", "y", "z")
 _VALUE_NAMES = ("v", "potential")

@@ -11,7 +11,7 @@ from itertools import chain
 
 import numpy as np
 
-from gpe_dolfinx.errors import InputError
+from gpe_dolfinx.runtime.errors import InputError
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {

@@ -1,0 +1,1 @@
+"""What is measured of a state: integrals, norms and vortices."""

@@ -1,0 +1,41 @@
+"""The same measures for a trigonometric series."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpe_dolfinx.analysis.measures import Measures
+from gpe_dolfinx.analysis.norms import abs2, named_errors
+from gpe_dolfinx.fem.formulas import Formula
+from gpe_dolfinx.spectral.splitting import Splitting
+
+Array = np.ndarray
+
+
+class GridMeasures(Measures):
+    def __init__(self, method: Splitting) -> None:
+        self.terms, self._method, self._grid = method.terms, method, method.grid
+
+    def _integrate(self, densities: Formula, time: float) -> Array:
+        grid, u = self._grid, self._method.whole()
+        values = self._method.values(time) | {"u": u, "∇u": grid.gradient(u), "x": grid.points()}
+        results = densities.at_nodes(values, np.empty((u.size, len(densities.program.results))))
+        return np.array([grid.integrate(result.reshape(grid.shape)) for result in results.T])
+
+    def integrate(self, integrand: Callable[[Array, Array], Array]) -> float:
+        u = self._method.whole().reshape(-1)
+        return self._grid.integrate(self._method.sample(lambda x: integrand(x, u.copy())))
+
+    def evaluate(self, x: Array) -> Array:
+        return self._grid.evaluate(self._method.whole(), x)
+
+    def errors(self, other: Callable[[Array], Array]) -> dict[str, float]:
+        grid, u = self._grid, self._method.whole()
+        theirs = other(grid.points()).reshape(grid.shape)
+        difference = np.zeros_like(u)
+        difference[grid.unknowns] = (u - theirs)[grid.unknowns]
+        return named_errors(
+            grid.integrate(abs2(difference)),
+            sum(grid.integrate(abs2(slope)) for slope in grid.gradient(difference)),
+            grid.integrate(np.abs(abs2(u) - abs2(theirs))),
+        )

@@ -1,0 +1,67 @@
+"""Telling the condensate, the holes in it and the empty space around it apart, on a raster."""
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from gpe_dolfinx.analysis.vortex_zeros import EMPTY
+
+CONDENSATE = 0  # holes are numbered from 1
+
+# The amplitude at the edge of the condensate, relative to the peak: without and with much noise.
+_LOWEST_EDGE, _HIGHEST_EDGE = 0.03, 0.1
+_EDGE_OVER_NOISE = 6
+_LEAST_EMPTY_SHARE = 0.05  # fewer faint pixels than this are cores, and say nothing about noise
+
+
+def label_regions(density: np.ndarray, walls: np.ndarray, periodic: np.ndarray) -> np.ndarray:
+    """EMPTY, CONDENSATE or the number of a hole, for each pixel.
+
+    A hole is a faint area that the condensate encloses: a wide core, or the place of an obstacle.
+    Pixels of negative density have no triangle, and count as the nearest that has.
+    """
+    nearest = ndimage.distance_transform_edt(
+        density < 0, return_distances=False, return_indices=True
+    )
+    amplitude = np.sqrt(density[tuple(nearest)] / density.max())
+    faint = amplitude < _edge_amplitude(amplitude)
+    areas = _connected_areas(faint, periodic)
+
+    is_open = np.zeros(areas.max() + 1, dtype=bool)
+    is_open[areas[walls]] = True
+    for axis, wraps in enumerate(periodic):
+        lines = np.moveaxis(areas, axis, 0)
+        if wraps:  # there is no border to reach, but the area may go all the way round
+            lines_met = np.bincount(np.concatenate([np.unique(line) for line in lines]))
+            is_open |= lines_met == len(lines)
+        else:
+            is_open[lines[[0, -1]]] = True
+    is_open[CONDENSATE] = False
+
+    # Faint areas grow by a pixel or a triangle, whichever is larger, so that their outline runs
+    # where noise cannot make zeros. Empty space gets the highest number, to prevail.
+    empty = len(is_open)
+    modes = ["wrap" if wraps else "nearest" for wraps in periodic]
+    grown = ndimage.maximum_filter(np.where(is_open[areas], empty, areas), size=3, mode=modes)
+    np.maximum.at(grown, tuple(nearest), grown.copy())
+    return np.where(grown == empty, EMPTY, grown)
+
+
+def _edge_amplitude(amplitude: np.ndarray) -> float:
+    background = amplitude[amplitude < _HIGHEST_EDGE]
+    if background.size < _LEAST_EMPTY_SHARE * amplitude.size:
+        return _LOWEST_EDGE
+    return float(np.clip(_EDGE_OVER_NOISE * np.median(background), _LOWEST_EDGE, _HIGHEST_EDGE))
+
+
+def _connected_areas(mask: np.ndarray, periodic: np.ndarray) -> np.ndarray:
+    """Number the connected parts of the mask from 1, joining them across periodic seams."""
+    areas, count = ndimage.label(mask, structure=np.ones((3, 3)))
+    seams = [areas[[0, -1]] * periodic[0], areas.T[[0, -1]] * periodic[1]]
+    pairs = np.concatenate(seams, axis=1)
+    return connected_labels(count + 1, *pairs[:, pairs.all(axis=0)])[areas]
+
+
+def connected_labels(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Number from 0 the groups that `count` items form when linked in the given pairs."""
+    links = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return sparse.csgraph.connected_components(links, directed=False)[1]

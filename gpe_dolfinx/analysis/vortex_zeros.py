@@ -1,0 +1,240 @@
+"""Compiled passes over a 2D field, taken as linear on the triangles between its nodes."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from gpe_dolfinx.kernels.compiling import kernel
+
+if TYPE_CHECKING:
+    from gpe_dolfinx.fem.space import Space
+
+EMPTY = -1  # the region of a pixel in which zeros are not wanted
+
+# The columns of a table of zeros. SLOPE is that of |u| in its flattest direction, and ROUNDNESS
+# the ratio of this to the steepest. SPACING is the triangle's longest side.
+X, Y, CHARGE, SLOPE, ROUNDNESS, SPACING, REGION = range(7)
+
+_MAX_PIXELS = 512  # along an axis
+_PIXEL_SIZE = 1.4  # in node spacings
+_TRIANGLES_PER_CHUNK = 1 << 16
+
+
+class Raster(NamedTuple):
+    """Pixels over the bounding box of the mesh, the same on all ranks."""
+
+    origin: np.ndarray
+    pixel: np.ndarray
+    shape: np.ndarray
+
+
+class _Triangles(NamedTuple):
+    vertices: np.ndarray
+    cell_vertices: np.ndarray
+    cell_nodes: np.ndarray
+    corners: np.ndarray  # cell-local node numbers of each triangle
+    reference_nodes: np.ndarray
+    reference_centres: np.ndarray
+    on_wall: np.ndarray
+
+
+class TriangulatedField:
+    """A field on this rank's cells, and a raster that is about as fine as the mesh."""
+
+    def __init__(self, space: "Space", values: np.ndarray) -> None:
+        self._comm, self._values = space.comm, values
+        on_wall = np.zeros(space.size, dtype=np.bool_)
+        on_wall[space.fixed] = True
+        self._triangles = _Triangles(
+            space.vertices,
+            space.cell_vertices,
+            space.cell_nodes,
+            space.sub_simplices,
+            space.reference_nodes,
+            space.reference_nodes[space.sub_simplices].mean(axis=1),
+            on_wall,
+        )
+        self.raster = _raster_over(space)
+
+    def survey(self) -> tuple[np.ndarray, np.ndarray]:
+        """Per pixel, the largest density (-1 if no triangle) and any wall. Collective."""
+        density = np.full(self.raster.shape, -1.0)
+        walls = np.zeros(self.raster.shape, dtype=np.uint8)
+        _survey(self._triangles, self._values, self.raster, density, walls)
+        for image in (density, walls):
+            self._comm.Allreduce(MPI.IN_PLACE, image, MPI.MAX)
+        return density, walls > 0
+
+    def zeros(self, level: complex, regions: np.ndarray) -> Iterator[np.ndarray]:
+        """Tables of this rank's points with u = `level`, away from walls and EMPTY pixels."""
+        cells = len(self._triangles.cell_nodes)
+        step = _TRIANGLES_PER_CHUNK // len(self._triangles.corners)
+        table = np.empty((_TRIANGLES_PER_CHUNK, REGION + 1))
+        for start in range(0, cells, step):
+            stop = min(start + step, cells)
+            found = _zeros(
+                self._triangles, self._values, self.raster, regions, level, start, stop, table
+            )
+            if found:
+                yield table[:found].copy()
+
+
+def _raster_over(space: "Space") -> Raster:
+    if space.lattice is None:
+        cells = space.cell_vertices
+        low = np.array([axis.min(initial=np.inf) for axis in space.vertices.T])
+        high = np.array([axis.max(initial=-np.inf) for axis in space.vertices.T])
+    else:
+        cells = space.cell_vertices[:1]  # all are alike
+        low, high = np.array(space.lattice.bounds, dtype=float).T
+    least = np.array([*low, *-high, _smallest_doubled_area(space.vertices, cells)])
+    space.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+    origin, extent = least[:2], -least[2:4] - least[:2]
+    # In single precision, so that rounding does not tell which cells the ranks began with.
+    spacing = float(np.float32(np.sqrt(least[4]))) / space.degree
+    shape = np.clip(extent / (_PIXEL_SIZE * spacing), 1, _MAX_PIXELS).astype(np.int64)
+    return Raster(origin, extent / shape, shape)
+
+
+@kernel
+def _frame(vertices: np.ndarray, cell_vertices: np.ndarray, cell: int) -> tuple[complex, ...]:
+    """A cell's first vertex and the two sides from it, as x + iy."""
+    a, b, c = cell_vertices[cell, 0], cell_vertices[cell, 1], cell_vertices[cell, 2]
+    first = complex(vertices[a, 0], vertices[a, 1])
+    second = complex(vertices[b, 0], vertices[b, 1])
+    third = complex(vertices[c, 0], vertices[c, 1])
+    return first, second - first, third - first
+
+
+@kernel
+def _place(frame: tuple[complex, ...], xi: float, eta: float) -> complex:
+    first, side, other = frame
+    return complex(
+        first.real + xi * side.real + eta * other.real,
+        first.imag + xi * side.imag + eta * other.imag,
+    )
+
+
+@kernel
+def _pixel_index(coordinate: float, origin: float, inverse_pixel: float, count: int) -> int:
+    return min(int((coordinate - origin) * inverse_pixel), count - 1)
+
+
+@kernel
+def _cross(a: complex, b: complex) -> float:
+    return a.real * b.imag - a.imag * b.real
+
+
+@kernel
+def _smallest_doubled_area(vertices: np.ndarray, cell_vertices: np.ndarray) -> float:
+    smallest = 1e300
+    for cell in range(len(cell_vertices)):
+        _, side, other = _frame(vertices, cell_vertices, cell)
+        smallest = min(smallest, abs(_cross(side, other)))
+    return smallest
+
+
+@kernel
+def _survey(
+    triangles: _Triangles,
+    values: np.ndarray,
+    raster: Raster,
+    density: np.ndarray,
+    walls: np.ndarray,
+) -> None:
+    vertices, cell_vertices, cell_nodes, corners, _, centres, on_wall = triangles
+    (x0, y0), (per_x, per_y), (nx, ny) = raster.origin, 1 / raster.pixel, raster.shape
+    for cell in range(len(cell_nodes)):
+        frame = _frame(vertices, cell_vertices, cell)
+        for triangle in range(len(corners)):
+            centre = _place(frame, centres[triangle, 0], centres[triangle, 1])
+            i, j = (
+                _pixel_index(centre.real, x0, per_x, nx),
+                _pixel_index(centre.imag, y0, per_y, ny),
+            )
+            largest = density[i, j]
+            for corner in range(3):
+                node = cell_nodes[cell, corners[triangle, corner]]
+                largest = max(largest, values[node].real ** 2 + values[node].imag ** 2)
+                if on_wall[node]:
+                    walls[i, j] = 1
+            density[i, j] = largest
+
+
+@kernel
+def _crossing(start: complex, end: complex) -> int:
+    """How the segment crosses the positive real axis: +1 upwards, -1 downwards, 0 not at all.
+
+    Comparing the products, rather than subtracting them, makes this exactly antisymmetric, so
+    that a zero on a shared side belongs to one triangle however the arithmetic is rounded.
+    """
+    if start.imag < 0 <= end.imag:
+        return int(start.real * end.imag > start.imag * end.real)
+    if end.imag < 0 <= start.imag:
+        return -int(end.real * start.imag > end.imag * start.real)
+    return 0
+
+
+@kernel
+def _zeros(
+    triangles: _Triangles,
+    values: np.ndarray,
+    raster: Raster,
+    regions: np.ndarray,
+    level: complex,
+    start: int,
+    stop: int,
+    table: np.ndarray,
+) -> int:
+    vertices, cell_vertices, cell_nodes, corners, nodes, centres, on_wall = triangles
+    (x0, y0), (per_x, per_y), (nx, ny) = raster.origin, 1 / raster.pixel, raster.shape
+    found = 0
+    for cell in range(start, stop):
+        for triangle in range(len(corners)):
+            a, b, c = corners[triangle, 0], corners[triangle, 1], corners[triangle, 2]
+            na, nb, nc = cell_nodes[cell, a], cell_nodes[cell, b], cell_nodes[cell, c]
+            ua, ub, uc = values[na] - level, values[nb] - level, values[nc] - level
+            if (ua.imag < 0) + (ub.imag < 0) + (uc.imag < 0) in (0, 3):
+                continue
+            frame = _frame(vertices, cell_vertices, cell)
+            centre = _place(frame, centres[triangle, 0], centres[triangle, 1])
+            i, j = (
+                _pixel_index(centre.real, x0, per_x, nx),
+                _pixel_index(centre.imag, y0, per_y, ny),
+            )
+            if regions[i, j] == EMPTY or on_wall[na] or on_wall[nb] or on_wall[nc]:
+                continue
+            winding = _crossing(ua, ub) + _crossing(ub, uc) + _crossing(uc, ua)
+            if winding:
+                za = _place(frame, nodes[a, 0], nodes[a, 1])
+                zb = _place(frame, nodes[b, 0], nodes[b, 1])
+                zc = _place(frame, nodes[c, 0], nodes[c, 1])
+                _describe(za, zb - za, zc - za, ua, ub - ua, uc - ua, table[found])
+                table[found, CHARGE] = winding if _cross(zb - za, zc - za) > 0 else -winding
+                table[found, REGION] = regions[i, j]
+                found += 1
+    return found
+
+
+@kernel
+def _describe(
+    z: complex, dz1: complex, dz2: complex, u: complex, du1: complex, du2: complex, row: np.ndarray
+) -> None:
+    """Locate the zero of the linear field that is u at z, and changes by du along each dz."""
+    jacobian = _cross(du1, du2)
+    xi = eta = 1 / 3
+    if jacobian != 0:
+        xi = min(max(_cross(du2, u) / jacobian, 0.0), 1.0)
+        eta = min(max(_cross(u, du1) / jacobian, 0.0), 1.0)
+    zero = z + xi * dz1 + eta * dz2
+    # With du = p dz + q conj(dz), the slopes of |u| range from ||p| - |q|| to |p| + |q|.
+    scale = 2 * abs(_cross(dz1, dz2))
+    p = abs(du1 * dz2.conjugate() - du2 * dz1.conjugate()) / scale
+    q = abs(du1 * dz2 - du2 * dz1) / scale
+    row[X], row[Y] = zero.real, zero.imag
+    row[SLOPE] = abs(p - q)
+    row[ROUNDNESS] = abs(p - q) / (p + q)
+    row[SPACING] = max(abs(dz1), abs(dz2), abs(dz2 - dz1))

@@ -1,1 +1,0 @@
-"""Meshes, spaces, forms, matrices and integrals."""

@@ -1,0 +1,1 @@
+"""Spaces and fields, the terms of the equation in UFL, and the operators made from them."""

@@ -1,0 +1,95 @@
+"""The matrices of one space, from reference tensors."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from functools import cache, cached_property
+
+import numpy as np
+
+from gpe_dolfinx.fem.space import Sampler, Space
+from gpe_dolfinx.fem.sparse import Pattern
+from gpe_dolfinx.kernels.cells import weighted_mass_kernel
+from gpe_dolfinx.runtime.parallel import collectively
+
+Array = np.ndarray
+
+
+class Assembler:
+    def __init__(self, space: Space) -> None:
+        self.space, self.element = space, space.element
+        self.pattern = Pattern(space)
+
+    def add_weighted_mass(self, matrix: Array, weight: Sampler) -> None:
+        """Add ∫ weight φ_a φ_b."""
+        space, table = self.space, self.element.mass_table
+        add = weighted_mass_kernel(*table.shape)
+        for cells in space.chunks():
+            values = np.require(weight(cells).reshape(-1, len(table)), float, ["C", "W"])
+            add(matrix, values, cells.start, self.pattern.slots[cells], space.volumes, table)
+
+    def weighted_mass(self, weight: Sampler) -> Array:
+        """A new such matrix. The weight may raise `InputError` on any rank."""
+        matrix = self.pattern.zeros()
+        with collectively(self.space.comm):
+            self.add_weighted_mass(matrix, weight)
+        return matrix
+
+    def _scatter(self, local_matrices: Callable[[slice], Array]) -> Array:
+        """Sum cell matrices (cell, pair) that are given per unit volume."""
+        space, matrix = self.space, self.pattern.zeros()
+        for cells in space.chunks(len(self.element.pairs[0])):
+            local = local_matrices(cells) * space.volumes[space.shapes(cells), None]
+            np.add.at(matrix, self.pattern.slots[cells].ravel(), local.ravel())
+        return matrix
+
+    @cached_property
+    def mass(self) -> Array:
+        local = self.element.mass_table.sum(axis=0)
+        return self._scatter(lambda _: local)
+
+    @cached_property
+    def lumped_mass(self) -> Array:
+        """A positive diagonal stand-in for the mass matrix, with the same total."""
+        a, b = self.element.pairs
+        return self.pattern.diagonal(self.mass) / self.element.mass_table[:, a == b].sum()
+
+    def matrix(
+        self, coefficients: Mapping[tuple[int, int], float | Sampler], is_skew: bool
+    ) -> Array:
+        """The symmetric or the skew part of ∫ Σ c[i, j] D_i φ_a D_j φ_b, where D = (1, ∇)."""
+        if not is_skew and set(coefficients) == {(0, 0)} and callable(weight := coefficients[0, 0]):
+            return self.weighted_mass(weight)
+        space, element = self.space, self.element
+        jets, (a, b) = [element.basis, *element.derivatives], element.pairs
+        maps = np.pad(space.gradient_maps, ((0, 0), (1, 0), (1, 0)))
+        maps[:, 0, 0] = 1
+
+        @cache
+        def table(r: int, s: int) -> Array:
+            forth, back = element.pair_table(jets[r], jets[s]), element.pair_table(jets[s], jets[r])
+            return (forth - back if is_skew else forth + back) / 2
+
+        def references(i: int) -> range:
+            return range(1, space.dim + 1) if i else range(1)
+
+        constant = np.zeros((space.dim + 1,) * 2)
+        varying = {place: c for place, c in coefficients.items() if callable(c)}
+        for place in coefficients.keys() - varying.keys():
+            constant[place] = coefficients[place]
+        metrics = (maps.transpose(0, 2, 1) @ constant @ maps).reshape(len(maps), -1)
+        means = np.array([table(r, s).sum(axis=0) for r, s in np.ndindex(constant.shape)])
+
+        def local(cells: slice) -> Array:
+            shapes = space.shapes(cells)
+            result = metrics.take(shapes, axis=0) @ means
+            for (i, j), sampler in varying.items():
+                values = sampler(cells).reshape(len(shapes), -1)
+                for r, s in itertools.product(references(i), references(j)):
+                    factor = maps[shapes, i, r] * maps[shapes, j, s]
+                    result += (factor[:, None] * values) @ table(r, s)
+            if is_skew:  # the upper triangle is stored
+                result *= np.sign(space.cell_nodes[cells, b] - space.cell_nodes[cells, a])
+            return result
+
+        with collectively(space.comm):
+            return self._scatter(local)

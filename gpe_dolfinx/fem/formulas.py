@@ -1,0 +1,140 @@
+"""Pointwise UFL expressions, compiled, and evaluated on arrays."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.fem.symbols import Expr
+from gpe_dolfinx.fem.translator import translate
+from gpe_dolfinx.kernels import pointwise
+from gpe_dolfinx.kernels.generated import ROW, compile_function
+from gpe_dolfinx.runtime.parallel import collectively, total
+
+Array = np.ndarray
+# For each symbol's name: a number, an array of nodal or quadrature values, or a `Sampled`.
+type Values = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A field that is not stored: the user's function of x and t is called where it is needed."""
+
+    label: str
+    function: Callable[[Array, float], Array]
+    is_driven: bool
+
+    def at(self, time: float) -> Callable[[Array], Array]:
+        return lambda x: self.function(x, time)
+
+
+class Formula:
+    """Numbers are arguments of the compiled code, so changing them compiles nothing."""
+
+    def __init__(self, dim: int, *expressions: Expr) -> None:
+        self.program = translate(expressions, dim)
+
+    @cached_property
+    def _function(self) -> Any:
+        p = self.program
+        return compile_function(p.inputs, len(p.numbers), p.lines, p.results)
+
+    @property
+    def field_itself(self) -> str | None:
+        """The field's name, if the formula is no more than that."""
+        is_bare = self.program.results == ("r0",) and self.program.inputs == 1
+        return self.program.fields[0] if is_bare and self.program.fields else None
+
+    def call(self, values: Values, waves: list[Array], fields: list[Array]) -> tuple:
+        """The arguments of a kernel, which last as long as these contiguous arrays do."""
+        program = self.program
+        return tuple(
+            pointwise.Call(
+                self._function.address,
+                np.array([values[name] for name in program.numbers], dtype=float),
+                np.array([wave.ctypes.data for wave in waves], dtype=np.intp),
+                np.array([field.ctypes.data for field in fields], dtype=np.intp),
+                np.empty((program.inputs + len(program.results)) * ROW),
+                len(program.results),
+            )
+        )
+
+    def at_nodes(self, values: Values, out: Array) -> Array:
+        """Fill `out` (node, result) from complex nodal values. "x" gives the coordinates."""
+        program = self.program
+        fields = [*values.get("x", ())[: program.axes], *(values[n] for n in program.fields)]
+        waves = [values[name] for name in program.waves]
+        waves += [slope for name in program.waves[: program.sloped] for slope in values[f"∇{name}"]]
+        pointwise.sample_nodes(out, self.call(values, waves, fields), 0)
+        return out
+
+
+formula = lru_cache(maxsize=256)(Formula)
+
+
+class OnCells:
+    """A formula at the quadrature points. It follows changes to its arrays and to `time`."""
+
+    def __init__(self, formula: Formula, space: Space, values: Values, time: float = 0.0) -> None:
+        self._formula, self._space, self._values, self.time = formula, space, values, time
+        self.program = program = formula.program
+        self._waves = [values[name] for name in program.waves]
+        self._parts = 1 if self._waves and np.isrealobj(self._waves[0]) else 2
+        self._fields = [values[name] for name in program.fields]
+        self._is_stored = not any(isinstance(field, Sampled) for field in self._fields)
+        self._cells = space.cell_nodes.view(np.uint32)
+
+    def _field(self, field: Array | Sampled, cells: slice) -> Array:
+        if not isinstance(field, Sampled):
+            return field[cells]
+        return np.require(field.function(self._space.points(cells), self.time), float, ["C", "W"])
+
+    @cached_property
+    def _stored_call(self) -> tuple:
+        return self._formula.call(self._values, self._waves, self._fields)
+
+    def _call(self, cells: slice, with_x: bool) -> tuple:
+        """Arguments that last until the next such call."""
+        if self._is_stored and not with_x:
+            return self._stored_call
+        self._held = [*self._space.points(cells)] if with_x else []
+        self._held += [self._field(field, cells) for field in self._fields]
+        call = self._formula.call(self._values, self._waves, self._held)
+        # The kernels count points from the rank's first cell.
+        pointwise.Call(*call).fields[:] -= 8 * cells.start * len(self._space.element.weights)
+        return call
+
+    def __call__(self, cells: slice, out: Array | None = None) -> Array:
+        """The single result on these cells, which may be one of the inputs."""
+        element = self._space.element
+        if out is None and self._formula.field_itself:
+            return self._field(self._fields[0], cells)
+        if out is None:
+            out = np.empty((cells.stop - cells.start, len(element.weights)))
+        sample = pointwise.sampling_kernel(*element.basis.shape[::-1], self._parts)
+        call = self._call(cells, with_x=self.program.axes > 0)
+        sample(out, call, self._cells, cells.start, element.lanes[2])
+        return out
+
+    def _runs(self, is_whole: bool) -> list[slice]:
+        return [slice(0, len(self._cells))] if is_whole else list(self._space.chunks())
+
+    def fill(self, out: Array) -> None:
+        for cells in self._runs(self._is_stored and not self.program.axes):
+            self(cells, out[cells])
+
+    def integrate(self) -> Array:
+        """The integral of each result over the domain. Collective."""
+        space, program, element = self._space, self.program, self._space.element
+        integrate = pointwise.integrating_kernel(space.dim, *element.basis.shape[::-1], self._parts)
+        corners = space.cell_vertices.view(np.uint32)
+        mesh = self._cells, corners, space.vertices, space.volumes, space.gradient_maps
+        sums = np.zeros(len(program.results))
+        with collectively(space.comm):
+            for cells in self._runs(self._is_stored):
+                call, run = self._call(cells, with_x=False), (cells.start, cells.stop)
+                sums += integrate(call, program.sloped, program.axes > 0, run, mesh, element.lanes)
+        return total(space.comm, sums)

@@ -1,0 +1,33 @@
+"""What the time loop needs of a method, be it of finite elements or spectral."""
+
+from abc import ABC, abstractmethod
+
+from gpe_dolfinx.fem.fields import Field, Wave
+
+
+class Method(ABC):
+    """Advances `u`. All methods are collective."""
+
+    u: Wave
+
+    @property
+    @abstractmethod
+    def solver_name(self) -> str: ...
+
+    def start(self) -> None:  # noqa: B027
+        """Derive the rest of the state from the initial u."""
+
+    @abstractmethod
+    def advance(self, step: int) -> int:
+        """Take the step after that numbered `step`, and return the number of iterations.
+
+        A failure leaves the state as it was.
+        """
+
+    def state(self) -> dict[str, Wave | Field]:
+        """All that a checkpoint must hold. Writing to it restores the method."""
+        return {"u": self.u}
+
+    def energy_correction(self, time: float) -> float | None:
+        """What to add to the energy for one that the method conserves; None if there is none."""
+        return None

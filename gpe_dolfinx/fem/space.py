@@ -1,0 +1,155 @@
+"""The finite element space, as arrays for the kernels and as DOLFINx spaces for the forms."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from gpe_dolfinx.fem.element import element
+from gpe_dolfinx.meshes.box_layout import BoxLayout
+from gpe_dolfinx.meshes.cells import barycentric
+from gpe_dolfinx.meshes.layout import Layout
+from gpe_dolfinx.meshes.mesh_layout import MeshLayout
+from gpe_dolfinx.model.domains import Box, MeshFile
+from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.parallel import collectively, total
+
+# Values handled at once, so that NumPy's temporaries stay in the cache.
+CHUNK = 2**16
+
+# Gives a function's values at the quadrature points of a run of cells.
+type Sampler = Callable[[slice], np.ndarray]
+
+
+def _layout(domain: Any, degree: int, comm: MPI.Comm) -> Layout:
+    if isinstance(domain, Box):
+        return BoxLayout(domain, element(domain.dim, degree).basix, comm)
+    from gpe_dolfinx.meshes.files import check_mesh, read_mesh
+
+    if isinstance(domain, MeshFile):
+        log.info(f"Reading {domain.path.name} ...")
+        mesh, walls = read_mesh(comm, domain.path, domain.boundary)
+    else:
+        check_mesh(mesh := domain)
+        mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+        walls = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    return MeshLayout(mesh, walls, element(mesh.topology.dim, degree).basix)
+
+
+class Space:
+    """Continuous piecewise polynomials. An array over it has `size` values, ghosts up to date.
+
+    On a box the DOLFINx mesh is built on first use, since the kernels need only the arrays.
+    """
+
+    def __init__(self, domain: Any, degree: int, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        self.domain, self.degree = domain, degree
+        self.layout = layout = _layout(domain, degree, comm)
+        self.comm, self.halo, self.fixed = layout.comm, layout.halo, layout.fixed
+        self.vertices, self.cell_vertices = layout.vertices, layout.cell_vertices
+        self.cell_nodes, self.coordinates = layout.cell_nodes, layout.coordinates
+        self.lattice = layout.lattice if isinstance(layout, BoxLayout) else None
+        self.dim = self.vertices.shape[1]
+        self.element = element(self.dim, degree)
+        self.reference_nodes = self.element.nodes
+        self.owned = layout.index_map.size_local
+        self.size = self.owned + layout.index_map.num_ghosts
+        self.nodes = layout.index_map.size_global
+        # One entry per shape of cell: see `shapes`.
+        self.volumes = np.abs(np.linalg.det(layout.edges)) / math.factorial(self.dim)
+        self.gradient_maps = np.linalg.inv(layout.edges)  # (shape, axis, reference axis)
+
+    @property
+    def sub_simplices(self) -> np.ndarray:
+        return self.element.sub_simplices
+
+    def chunks(self, per_cell: int | None = None) -> Iterator[slice]:
+        """The cells in runs of about `CHUNK` values; by default, quadrature values."""
+        length = max(1, CHUNK // (per_cell or len(self.element.weights)))
+        count = len(self.cell_nodes)
+        return (slice(start, min(start + length, count)) for start in range(0, count, length))
+
+    def shapes(self, cells: slice) -> np.ndarray:
+        """Where these cells stand in `volumes` and `gradient_maps`."""
+        return np.arange(cells.start, cells.stop) % len(self.volumes)
+
+    def points(self, cells: slice, reference: np.ndarray | None = None) -> np.ndarray:
+        """The quadrature points, or other reference points, of these cells: shape (dim, n)."""
+        weights = barycentric(self.element.points if reference is None else reference).T
+        corners = self.vertices.take(self.cell_vertices[cells], axis=0)
+        return (corners.transpose(2, 0, 1).copy() @ weights).reshape(self.dim, -1)
+
+    def at_points(self, values: np.ndarray, cells: slice) -> np.ndarray:
+        """A finite element function at the quadrature points: shape (cell, point)."""
+        return values.take(self.cell_nodes[cells]) @ self.element.basis.T
+
+    def integrate(self, integrand: Sampler) -> float:
+        weights, result = self.element.weights, 0.0
+        with collectively(self.comm):
+            for cells in self.chunks():
+                means = integrand(cells).reshape(-1, len(weights)) @ weights
+                result += means @ self.volumes[self.shapes(cells)]
+        return float(total(self.comm, result))
+
+    def interpolate(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The values of a function of x at the nodes, Dirichlet nodes included."""
+        x, values = self.coordinates(), np.zeros(self.size, dtype=complex)
+        with collectively(self.comm):
+            for start in range(0, self.owned, CHUNK):
+                nodes = slice(start, min(start + CHUNK, self.owned))
+                values[nodes] = function(x[nodes].T)
+        self.halo.update(values)
+        return values
+
+    def dot(self, left: np.ndarray, right: np.ndarray) -> float:
+        """The real inner product of two arrays of coefficients."""
+        return float(total(self.comm, np.vdot(left[: self.owned], right[: self.owned]).real))
+
+    def largest(self, values: np.ndarray) -> float:
+        return self.comm.allreduce(float(values.max(initial=-np.inf)), MPI.MAX)
+
+    @cached_property
+    def _mesh_and_order(self) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+        return self.layout.dolfinx_mesh()
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        return self._mesh_and_order[0]
+
+    @cached_property
+    def pairs(self) -> dolfinx.fem.FunctionSpace:
+        """The DOLFINx space of (real, imaginary) pairs."""
+        pair = self.element.pair
+        if isinstance(self.layout, MeshLayout):
+            return dolfinx.fem.functionspace(self.mesh, pair)
+        return self._numbered(pair, self.layout.index_map, self.cell_nodes)
+
+    @cached_property
+    def samples(self) -> dolfinx.fem.FunctionSpace:
+        """The DOLFINx space of real values at the quadrature points."""
+        numbers = np.arange(self.sample_map.size_local, dtype=np.int32)
+        numbers = numbers.reshape(-1, len(self.element.weights))
+        return self._numbered(self.element.sampled, self.sample_map, numbers)
+
+    @cached_property
+    def sample_map(self) -> dolfinx.common.IndexMap:
+        return dolfinx.common.IndexMap(self.comm, len(self.cell_nodes) * len(self.element.weights))
+
+    def _numbered(
+        self, ufl_element: Any, index_map: dolfinx.common.IndexMap, numbers: np.ndarray
+    ) -> dolfinx.fem.FunctionSpace:
+        """A DOLFINx space with our numbering, which is also what makes a box periodic."""
+        mesh, order = self._mesh_and_order
+        ghost_cells = mesh.topology.index_map(self.dim).num_ghosts  # never integrated over
+        dofs = dolfinx.graph.adjacencylist(np.pad(numbers[order], ((0, ghost_cells), (0, 0))))
+        compiled = dolfinx.fem.finiteelement(mesh.topology.cell_type, ufl_element, np.float64)
+        cpp, block = dolfinx.cpp.fem, ufl_element.block_size
+        dof_layout = cpp.create_element_dof_layout(compiled._cpp_object, [])
+        dofmap = cpp.DofMap(dof_layout, index_map, block, dofs._cpp_object, block)
+        space = cpp.FunctionSpace_float64(mesh._cpp_object, compiled._cpp_object, dofmap)
+        return dolfinx.fem.FunctionSpace(mesh, ufl_element, space)

@@ -1,0 +1,35 @@
+"""The loop over cells that assembles in every step, compiled for the sizes of one element.
+
+Indices are unsigned, which spares Numba's test for negative ones.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.kernels.compiling import kernel
+from gpe_dolfinx.kernels.lanes import load, multiply_add, store, zeros
+
+Array = np.ndarray
+
+
+@cache
+def weighted_mass_kernel(points: int, pairs: int) -> Any:
+    def add_weighted_mass(
+        matrix: Array, weight: Array, first: int, slots: Array, volumes: Array, table: Array
+    ) -> None:
+        """Add ∫ weight φ_a φ_b over the cells from `first` on, with the weight at the points."""
+        local = np.empty(pairs)
+        shape = first % max(1, len(volumes))
+        for cell in range(len(weight)):
+            sums = zeros(pairs)
+            for q in range(points):
+                sums = multiply_add(weight[cell, q], load(table, q * pairs, pairs), sums)
+            store(local, 0, sums)
+            volume = volumes[shape]
+            for p in range(pairs):
+                matrix[slots[cell, p]] += volume * local[p]
+            shape = shape + 1 if shape + 1 < len(volumes) else 0
+
+    return kernel(add_weighted_mass)

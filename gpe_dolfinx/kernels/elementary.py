@@ -1,0 +1,98 @@
+"""Elementary functions without branches or calls, so that loops over them use the vector units.
+
+They are good to a few units in the last place, and ignore subnormal numbers.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba.core import types
+from numba.extending import intrinsic, register_jitable
+
+_LN2_HIGH, _LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest bits
+_ONE, _ROOT_OF_HALF = (int(np.float64(x).view(np.int64)) for x in (1, math.sqrt(0.5)))
+
+# Taylor coefficients, highest first.
+_EXPM1 = np.array([1 / math.factorial(n) for n in range(13, 0, -1)])
+_ATANH = np.array([1 / n for n in range(21, 0, -2)])
+_SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in range(10, -1, -1)])
+_COSINE = np.array([(-1) ** n / math.factorial(2 * n) for n in range(10, -1, -1)])
+
+inlined = register_jitable(forceinline=True, fastmath={"contract"}, error_model="numpy")
+
+
+@intrinsic
+def _reinterpret(_: Any, value: Any) -> Any:
+    """A double's bits as an integer, or the other way round."""
+    other = types.int64 if value == types.float64 else types.float64
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(other))
+
+    return other(value), build
+
+
+@inlined
+def _polynomial(coefficients: np.ndarray, x: float) -> float:
+    value = 0.0
+    for n in range(len(coefficients)):
+        value = value * x + coefficients[n]
+    return value
+
+
+@inlined
+def _split_exp(x: float) -> tuple[float, float]:
+    """(p, q) with exp x = p (1 + q), where p is a power of two."""
+    x = -708.0 if x < -708 else 709.0 if x > 709 else x
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    rest = x - (shifted - _ROUNDER) * _LN2_HIGH - (shifted - _ROUNDER) * _LN2_LOW
+    return _reinterpret((_reinterpret(shifted) << 52) + _ONE), rest * _polynomial(_EXPM1, rest)
+
+
+@inlined
+def exp(x: float) -> float:
+    power, excess = _split_exp(x)
+    return 0.0 if x < -708 else math.inf if x > 709 else power + power * excess
+
+
+@inlined
+def expm1(x: float) -> float:
+    power, excess = _split_exp(x)
+    return math.inf if x > 709 else (power - 1) + power * excess
+
+
+@inlined
+def ln(x: float) -> float:
+    exponent = (_reinterpret(x) - _ROOT_OF_HALF) >> 52
+    mantissa = _reinterpret(_reinterpret(x) - (exponent << 52))
+    ratio = (mantissa - 1) / (mantissa + 1)
+    value = np.int32(exponent) * math.log(2) + 2 * ratio * _polynomial(_ATANH, ratio * ratio)
+    return value if 0 < x < math.inf else -math.inf if x == 0 else x if x > 0 else math.nan
+
+
+@inlined
+def log1p(x: float) -> float:
+    rounded = 1 + x
+    return ln(rounded) + ((x - (rounded - 1)) / rounded if 0 < rounded < 1e300 else 0.0)
+
+
+@inlined
+def tanh(x: float) -> float:
+    rise = expm1(-2 * abs(x))
+    return math.copysign(rise / (rise + 2), x)
+
+
+@inlined
+def cosh(x: float) -> float:
+    return (exp(x) + 1 / exp(x)) / 2
+
+
+@inlined
+def turn(angle: float) -> complex:
+    """exp(i angle)."""
+    half = angle / 2
+    half -= np.pi * np.floor(half * (1 / np.pi) + 0.5)
+    sine, cosine = half * _polynomial(_SINE, half * half), _polynomial(_COSINE, half * half)
+    return complex(1 - 2 * sine * sine, 2 * sine * cosine)

@@ -1,0 +1,104 @@
+"""Pointwise arithmetic, given as lines of Python, compiled to a function that kernels can call.
+
+The function works on a table whose rows hold one quantity each, for a block of points: first the
+inputs, then the results. So one compiled function serves every element and grid.
+"""
+
+import hashlib
+import importlib.util
+import os
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic
+
+from gpe_dolfinx.kernels import elementary
+from gpe_dolfinx.runtime.caches import cache_folder, compiler_lock
+
+ROW = 1032  # room for the points of any one cell; not a power of two, which would thrash the cache
+
+_TEMPLATE = """\
+import math
+
+import numba
+
+from gpe_dolfinx.kernels import elementary  # {version}
+
+SIGNATURE = "void(intp, CPointer(float64), CPointer(float64))"
+
+
+@numba.cfunc(SIGNATURE, cache=True, fastmath={{"contract"}}, error_model="numpy")
+def function(count, table, numbers):
+{numbers}
+    for i in range(count):
+{body}
+"""
+
+
+@cache
+def compile_function(
+    inputs: int, numbers: int, lines: tuple[str, ...], results: tuple[str, ...]
+) -> Any:
+    """The lines may use the inputs r0, r1, … and the numbers n0, n1, …."""
+    body = [f"r{k} = table[{k * ROW} + i]" for k in range(inputs)] + list(lines)
+    body += [f"table[{k * ROW} + i] = {result}" for k, result in enumerate(results, inputs)]
+    source = _TEMPLATE.format(
+        version=_digest(Path(elementary.__file__).read_text("utf-8")),
+        numbers="\n".join(f"    n{k} = numbers[{k}]" for k in range(numbers)),
+        body="\n".join(f"        {line}" for line in body),
+    )
+    name = f"gpe_dolfinx_{_digest(source)}"
+    path = cache_folder() / "formulas" / f"{name}.py"
+    if path.exists():
+        return _load(name, path)
+    with compiler_lock("formulas"):
+        if not path.exists():
+            path.parent.mkdir(exist_ok=True)
+            # Under a name of this process's own, since some file systems have no locks.
+            with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
+                file.write(source)
+            os.replace(file.name, path)
+        return _load(name, path)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def _load(name: str, path: Path) -> Any:
+    spec: Any = importlib.util.spec_from_file_location(name, path)
+    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module.function
+
+
+@intrinsic
+def call(_: Any, address: Any, count: Any, table: Any, numbers: Any) -> Any:
+    """Call a compiled function by its address, so that the calling kernel can be cached."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        arrays = zip(signature.args[2:], arguments[2:], strict=True)
+        pointers = [
+            context.make_array(kind)(context, builder, array).data for kind, array in arrays
+        ]
+        passed = [arguments[1], *pointers]
+        prototype = ir.FunctionType(ir.VoidType(), [value.type for value in passed])
+        builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), passed)
+
+    return types.void(types.intp, types.intp, table, numbers), build
+
+
+@intrinsic
+def doubles_at(_: Any, address: Any) -> Any:
+    """Arrays are passed by address, so that their number does not change a kernel's type."""
+    pointer = types.CPointer(types.float64)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
+
+    return pointer(types.intp), build

@@ -1,0 +1,80 @@
+"""Short vectors of doubles for kernels. Numba unrolls loops this short instead of using SIMD."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model
+
+
+class Lanes(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(f"Lanes({count})")
+
+
+def _llvm_type(lanes: Lanes) -> ir.VectorType:
+    return ir.VectorType(ir.DoubleType(), lanes.count)
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, _llvm_type(lanes))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: Lanes) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.bitcast(builder.gep(array.data, [arguments[1]]), _llvm_type(lanes).as_pointer())
+
+
+def _is_table(array: Any) -> bool:
+    return isinstance(array, types.Array) and (array.dtype, array.layout) == (types.float64, "C")
+
+
+@intrinsic(prefer_literal=True)
+def zeros(_: Any, count: Any) -> Any:
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    lanes = Lanes(count.literal_value)
+    return lanes(count), lambda *_: ir.Constant(_llvm_type(lanes), None)
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, table: Any, start: Any, count: Any) -> Any:
+    """So many values of a contiguous array, from a place in its flat order."""
+    if not _is_table(table) or not isinstance(count, types.IntegerLiteral):
+        return None
+    lanes = Lanes(count.literal_value)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, lanes), align=8)
+
+    return lanes(table, types.intp, count), build
+
+
+@intrinsic
+def store(_: Any, table: Any, start: Any, lanes: Any) -> Any:
+    if not _is_table(table):
+        return None
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments, lanes)
+        builder.store(arguments[2], address, align=8)
+
+    return types.void(table, types.intp, lanes), build
+
+
+@intrinsic
+def multiply_add(_: Any, factor: Any, lanes: Any, addend: Any) -> Any:
+    """factor · lanes + addend, where the factor is a number or has lanes too."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left, right, base = arguments
+        if not isinstance(factor, Lanes):
+            first = builder.insert_element(right, left, cgutils.int32_t(0))
+            everywhere = ir.Constant(ir.VectorType(cgutils.int32_t, lanes.count), None)
+            left = builder.shuffle_vector(first, first, everywhere)
+        return builder.fadd(builder.fmul(left, right, flags=["fast"]), base, flags=["fast"])
+
+    return lanes(factor if isinstance(factor, Lanes) else types.float64, lanes, addend), build

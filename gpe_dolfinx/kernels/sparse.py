@@ -1,0 +1,117 @@
+"""Matrices stored as upper triangles in compressed rows, with the diagonal first in each."""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from gpe_dolfinx.kernels.compiling import kernel
+
+Array = np.ndarray
+
+
+@kernel
+def build_pattern(size: int, cells: Array, left: Array, right: Array) -> tuple[Array, Array, Array]:
+    """Row starts, columns, and the place of each cell's pairs (left, right) among the entries."""
+    ends = np.zeros(size + 1, dtype=np.int64)
+    for cell in cells:
+        for p in range(len(left)):
+            if left[p] != right[p]:
+                ends[min(cell[left[p]], cell[right[p]]) + 1] += 1
+    ends = np.cumsum(ends)
+    repeated = np.empty(ends[-1], dtype=np.uint32)
+    for cell in cells:
+        for p in range(len(left)):
+            if left[p] != right[p]:
+                a, b = cell[left[p]], cell[right[p]]
+                repeated[ends[min(a, b)]] = max(a, b)
+                ends[min(a, b)] += 1
+
+    starts = np.zeros(size + 1, dtype=np.uint32)
+    columns = np.empty(size + len(repeated), dtype=np.uint32)
+    seen_in = np.full(size, -1, dtype=np.int32)
+    count = 0
+    for row in range(size):
+        columns[count] = row
+        count += 1
+        for k in range(ends[row - 1] if row else 0, ends[row]):
+            column = repeated[k]
+            if seen_in[column] != row:
+                seen_in[column] = row
+                place = count
+                while columns[place - 1] > column:
+                    columns[place] = columns[place - 1]
+                    place -= 1
+                columns[place] = column
+                count += 1
+        starts[row + 1] = count
+
+    slots = np.empty((len(cells), len(left)), dtype=np.uint32)
+    for c in range(len(cells)):
+        for p in range(len(left)):
+            a, b = cells[c, left[p]], cells[c, right[p]]
+            slot = np.int64(starts[min(a, b)])
+            while columns[slot] != max(a, b):
+                slot += 1
+            slots[c, p] = slot
+    return starts, columns[:count].copy(), slots
+
+
+@register_jitable
+def _entry(k: int, a: Any, first: Any, b: Any, second: Any) -> Any:
+    """Of a first + b second. `a` may be None for a factor of one, and `second` None for zero."""
+    entry = first[k] if a is None else a * first[k]
+    return entry if second is None else entry + b * second[k]
+
+
+@kernel
+def add_product(
+    y: Array, starts: Array, columns: Array, x: Array, a: Any, first: Any, b: Any, second: Any
+) -> Any:
+    """y += (a first + b second) x for symmetric matrices. Returns xᵀy, if y was zero."""
+    form = 0.0 * y[:0].sum()
+    for row in range(len(starts) - 1):
+        here, start = x[row], starts[row]
+        result = y[row] + _entry(start, a, first, b, second) * here
+        for k in range(start + np.uint32(1), starts[row + 1]):
+            value, column = _entry(k, a, first, b, second), columns[k]
+            result += value * x[column]
+            y[column] += value * here
+        y[row] = result
+        form += here * result
+    return form
+
+
+@kernel
+def add_tridiagonal_product(y: Array, x: Array, a: Any, first: Any, b: Any, second: Any) -> None:
+    """The same for linear elements on an interval, where no indices need be read."""
+    last = len(y) - 1
+    y[0] += _entry(0, a, first, b, second) * x[0] + _entry(1, a, first, b, second) * x[1]
+    for i in range(last - 1):
+        left = _entry(2 * i + 1, a, first, b, second) * x[i]
+        here = _entry(2 * i + 2, a, first, b, second) * x[i + 1]
+        y[i + 1] += left + here + _entry(2 * i + 3, a, first, b, second) * x[i + 2]
+    y[last] += _entry(2 * last - 1, a, first, b, second) * x[last - 1]
+    y[last] += _entry(2 * last, a, first, b, second) * x[last]
+
+
+@kernel
+def add_skew_product(y: Array, starts: Array, columns: Array, x: Array, a: Any, skew: Any) -> None:
+    """y += a skew x, for an antisymmetric matrix."""
+    for row in range(len(starts) - 1):
+        here, result = a * x[row], y[row]
+        for k in range(starts[row] + np.uint32(1), starts[row + 1]):
+            column = columns[k]
+            result += skew[k] * (a * x[column])
+            y[column] -= skew[k] * here
+        y[row] = result
+
+
+@kernel
+def scale_matrix(
+    out: Array, starts: Array, columns: Array, scale: Array, real: Array, half: float, imag: Array
+) -> None:
+    for row in range(len(scale)):
+        for k in range(starts[row], starts[row + 1]):
+            factor = scale[row] * scale[columns[k]]
+            out[k] = complex(factor * real[k], factor * half * imag[k])

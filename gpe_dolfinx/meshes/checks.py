@@ -1,0 +1,48 @@
+"""What a mesh must be: straight, non-degenerate simplices that fill a part of their space."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from gpe_dolfinx.runtime.errors import InputError
+
+SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+HIGHER_ORDER_ADVICE = (
+    "Mesh with straight, first-order cells (`gmsh -order 1`), and ask for higher-order elements "
+    "with Case(degree=...)."
+)
+_FLAT_CELL = 1e-12  # volume, relative to a cube as long as the cell
+_CELLS_PER_CHUNK = 1 << 16
+
+
+def require_simplices(shapes: Collection[str]) -> None:
+    """Refuse any cell shape but the simplex."""
+    if not set(shapes) <= set(SIMPLICES.values()):
+        raise InputError(
+            f"it has {'mixed ' * (len(shapes) > 1)}{' and '.join(sorted(shapes))} cells. Only "
+            "intervals, triangles or tetrahedra are supported (in Gmsh, leave out Recombine)."
+        )
+
+
+def cell_orientations(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Whether each simplex is positively oriented. Refuses those that are neither way."""
+    if not np.isfinite(points).all():
+        raise InputError("some of its coordinates are not finite.")
+    positive = np.empty(len(cells), dtype=bool)
+    for start in range(0, len(cells), _CELLS_PER_CHUNK):
+        chunk = slice(start, start + _CELLS_PER_CHUNK)
+        corners = points[cells[chunk]]
+        edges = corners[:, 1:] - corners[:, :1]
+        volumes = np.linalg.det(edges)
+        flat = np.abs(volumes) <= _FLAT_CELL * np.abs(edges).max(axis=(1, 2)) ** points.shape[1]
+        if flat.any():
+            raise InputError(
+                f"it has a degenerate cell, of zero size, near {centre(corners[flat][0])}."
+            )
+        positive[chunk] = volumes > 0
+    return positive
+
+
+def centre(corners: np.ndarray) -> str:
+    """Where a cell is, for a message."""
+    return "(" + ", ".join(f"{value:.6g}" for value in corners.mean(axis=0)) + ")"

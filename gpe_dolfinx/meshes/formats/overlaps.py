@@ -1,0 +1,86 @@
+"""Finding cells that cover the same place, and parts that touch without sharing their nodes."""
+
+import itertools
+
+import numpy as np
+
+from gpe_dolfinx.meshes.checks import cell_orientations, centre
+from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.messages import log
+
+Array = np.ndarray
+
+_DEPTH = 1e-3  # of the probes, as a share of their cell: more than single precision is off
+_CELLS_PER_CHUNK = 1 << 15
+_JOIN = "In Gmsh, join the surfaces or volumes with BooleanUnion or BooleanFragments."
+
+
+def row_keys(rows: Array) -> Array:
+    """One integer per row, equal only for equal rows: far faster to sort than the rows are."""
+    keys = np.zeros(len(rows), dtype=np.int64)
+    for column in rows.T:
+        span = int(column.max()) + 2  # from -1
+        if (int(keys.max()) + 1) * span > np.iinfo(np.int64).max:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * span + column + 1
+    return keys
+
+
+def check_overlaps(points: Array, cells: Array) -> None:
+    """Once no two cells lie on one side of a facet, any overlap reaches a boundary facet.
+
+    So it is enough to probe just inside those, and just outside them for parts that touch.
+    """
+    facets, owners = _boundary(points, cells)
+    vertices, first = np.unique(facets, return_index=True)
+    middles = points[facets].mean(axis=1)
+    places = np.concatenate([middles, points[vertices], middles])
+    owners = np.concatenate([owners, owners[first // facets.shape[1]], owners])
+    is_inside = np.arange(len(places)) < len(places) - len(middles)
+    inwards = points[cells[owners]].mean(axis=1) - places
+    probes = places + np.where(is_inside, _DEPTH, -_DEPTH)[:, None] * inwards
+
+    is_covered = _lie_in_other_cells(probes, owners, points, cells)
+    if (overlaps := places[is_covered & is_inside]).size:
+        raise InputError(f"its cells overlap near {centre(overlaps[:1])}. {_JOIN}")
+    if (contacts := places[is_covered]).size:
+        log.warning(
+            f"Parts of the mesh touch without sharing their nodes near {centre(contacts[:1])}, so "
+            f"there is a boundary between them. {_JOIN}"
+        )
+
+
+def _boundary(points: Array, cells: Array) -> tuple[Array, Array]:
+    """The facets that only one cell has, and those cells."""
+    ordered = np.sort(cells, axis=1)
+    positive, corners = cell_orientations(points, ordered), range(cells.shape[1])
+    facets = np.concatenate([np.delete(ordered, corner, axis=1) for corner in corners])
+    sides = np.concatenate([positive ^ (corner % 2 == 1) for corner in corners])
+    keys = row_keys(facets)
+    order = np.lexsort([sides, keys])
+    is_shared = np.diff(keys[order]) == 0
+    # On such a fold DOLFINx would fail on some ranks, or not notice.
+    if (folds := order[1:][is_shared & ~np.diff(sides[order])]).size:
+        raise InputError(f"its cells overlap near {centre(points[facets[folds[0]]])}.")
+    lone = order[~(np.r_[is_shared, False] | np.r_[False, is_shared])]
+    return facets[lone], lone % len(cells)
+
+
+def _lie_in_other_cells(probes: Array, owners: Array, points: Array, cells: Array) -> Array:
+    from scipy.spatial import KDTree
+
+    tree, is_covered = KDTree(probes), np.zeros(len(probes), dtype=bool)
+    for start in range(0, len(cells), _CELLS_PER_CHUNK):
+        corners = points[cells[start : start + _CELLS_PER_CHUNK]]
+        centres = corners.mean(axis=1)
+        radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+        near = np.flatnonzero(tree.query_ball_point(centres, radii, return_length=True))
+        found = tree.query_ball_point(centres[near], radii[near], return_sorted=False)
+        tried = np.fromiter(itertools.chain.from_iterable(found), dtype=np.intp)
+        place = np.repeat(np.arange(len(near)), list(map(len, found)))
+        corners = corners[near]
+        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        weights = np.einsum("ni,nij->nj", probes[tried] - corners[place, 0], inverses[place])
+        is_within = (weights.min(axis=1) > -1e-10) & (weights.sum(axis=1) < 1 + 1e-10)
+        is_covered[tried[is_within & (owners[tried] != start + near[place])]] = True
+    return is_covered

@@ -1,0 +1,59 @@
+"""An unstructured mesh, numbered and partitioned by DOLFINx."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+from basix.finite_element import FiniteElement
+
+from gpe_dolfinx.meshes.layout import Layout
+
+
+class MeshLayout(Layout):
+    def __init__(self, mesh: dolfinx.mesh.Mesh, walls: np.ndarray, element: FiniteElement) -> None:
+        """`walls` are the Dirichlet facets."""
+        dim = mesh.topology.dim
+        self.comm, self.mesh = mesh.comm, mesh
+        scalar = basix.ufl.wrap_element(element)
+        self._scalars = dolfinx.fem.functionspace(mesh, scalar)
+        self.index_map = self._scalars.dofmap.index_map
+        cells = mesh.topology.index_map(dim).size_local
+        self.cell_nodes = self._scalars.dofmap.list[:cells].copy()
+        self.cell_vertices = mesh.geometry.dofmaps[0][:cells].copy()
+        self.vertices = mesh.geometry.x[:, :dim].copy()
+        corners = self.vertices[self.cell_vertices]
+        self.edges = corners[:, 1:] - corners[:, :1]
+
+        mesh.topology.create_connectivity(dim - 1, dim)
+        on_wall = np.zeros(self.index_map.size_local + self.index_map.num_ghosts)
+        on_wall[dolfinx.fem.locate_dofs_topological(self._scalars, dim - 1, walls)] = 1
+        self.halo.accumulate(on_wall)
+        self.fixed = np.flatnonzero(on_wall)
+
+    def coordinates(self) -> np.ndarray:
+        return self._scalars.tabulate_dof_coordinates()[:, : self.mesh.topology.dim]
+
+    def node_keys(self) -> np.ndarray:
+        """A node is named after the first cell that has it, and its place in that cell."""
+        per_cell = self.cell_nodes.shape[1]
+        owned = self.index_map.size_local
+        keys = np.full(owned + self.index_map.num_ghosts, np.iinfo(np.int64).max)
+        names = per_cell * self.cell_keys()[:, None] + np.arange(per_cell)
+        np.minimum.at(keys, self.cell_nodes.ravel(), names.ravel())
+        self.halo.accumulate(keys, MPI.MIN)
+        return keys[:owned]
+
+    def cell_keys(self) -> np.ndarray:
+        topology, count = self.mesh.topology, len(self.cell_nodes)
+        try:
+            original = topology.original_cell_index[:count]
+        except RuntimeError:
+            original = []
+        if len(original) == count:
+            return np.array(original, dtype=np.int64)
+        # A submesh has no original numbers. Its runs resume on the same rank count only.
+        return np.arange(*topology.index_map(topology.dim).local_range)
+
+    def dolfinx_mesh(self) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+        return self.mesh, np.arange(len(self.cell_nodes))

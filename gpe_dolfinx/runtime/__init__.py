@@ -1,0 +1,1 @@
+"""What every layer needs: the stack, errors, messages, ranks, signals, caches and files."""

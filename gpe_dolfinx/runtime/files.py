@@ -1,0 +1,35 @@
+"""Writing files so that a kill or a full disk loses nothing, and refusing those of the future."""
+
+import os
+from pathlib import Path
+
+from gpe_dolfinx.runtime.errors import InputError
+
+PARTIAL_SUFFIX = ".partial"
+
+
+def sync(path: Path) -> None:
+    """Force a file or a folder to the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def replace_file(path: Path, content: str | bytes) -> None:
+    """The file appears complete, or the old one stays. It must have a single writer."""
+    partial = path.with_name(path.name + PARTIAL_SUFFIX)
+    try:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def require_known_version(version: int, newest: int, path: Path) -> None:
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, but this gpe_dolfinx reads only up to version "
+            f"{newest}. Upgrade gpe_dolfinx."
+        )

@@ -1,0 +1,92 @@
+"""Keeping the ranks together: shared errors, sums and personalised exchanges."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from gpe_dolfinx.runtime.errors import GPEError, OutputError
+
+
+@contextmanager
+def collectively(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank a `GPEError` or `OSError` that the block raises on any.
+
+    The block must not communicate, since a rank that fails leaves it early.
+    """
+    error: GPEError | None = None
+    try:
+        yield
+    except GPEError as raised:
+        error = raised
+    except OSError as raised:
+        error = OutputError(
+            f"Could not write the results: {raised}. The last checkpoint, if there is one, is "
+            "kept: make room or mend the folder, then run again with --resume."
+        )
+    first = comm.allreduce(comm.rank if error else comm.size, MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(error, root=first)
+        raise error if error and comm.rank == first else shared
+
+
+def on_first_rank[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do the work once, and give every rank its result or its error."""
+    with collectively(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def total(comm: MPI.Comm, values: Any) -> Any:
+    """The sum over all ranks of a number, or of several in a single reduction."""
+    if comm.size == 1:
+        return values
+    summed = np.array(values)
+    comm.Allreduce(MPI.IN_PLACE, summed)
+    return summed[()]
+
+
+def exchange(comm: MPI.Comm, outgoing: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Send `outgoing[r]` to rank r. Returns what each rank sent here."""
+    return list(outgoing) if comm.size == 1 else comm.alltoall(outgoing)
+
+
+@cache
+def _meeting() -> MPI.Comm:
+    """A communicator for errors alone, since other ranks may be inside any usual collective."""
+    return MPI.COMM_WORLD.Dup()
+
+
+def _all_arrive(patience: float) -> bool:
+    request, deadline = _meeting().Ibarrier(), time.monotonic() + patience
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
+
+
+def report_once(report: Callable[[], object], status: int) -> None:
+    """Report an error that ends the program. If it is not on all ranks, abort the others."""
+    world = MPI.COMM_WORLD
+    # Ranks wait in turn, so that the first with the error aborts before the next can speak.
+    together = world.size == 1 or _all_arrive(5 + min(world.rank, 10))
+    if world.rank == 0 or not together:
+        report()
+        sys.stderr.flush()
+    if not together:
+        time.sleep(0.2)  # or the launcher may cut the message off
+        world.Abort(status)
+
+
+def abort_on_uncaught_errors() -> None:
+    if MPI.COMM_WORLD.size > 1:
+        _meeting()
+        usual = sys.excepthook
+        sys.excepthook = lambda *error: report_once(lambda: usual(*error), 1)

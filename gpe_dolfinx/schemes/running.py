@@ -1,0 +1,103 @@
+"""Carrying out what a scheme says."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from gpe_dolfinx.fem.fields import Field, Wave
+from gpe_dolfinx.fem.method import Method
+from gpe_dolfinx.schemes.base import Instruction, Scheme
+from gpe_dolfinx.solvers.stepper import Stepper
+
+# Takes the time at which the step starts, and its length.
+type Action = Callable[[float, float], None]
+
+
+class RunningScheme(Method):
+    def __init__(self, kind: type[Scheme], stepper: Stepper, tau: float) -> None:
+        self.stepper, self.variables, self._tau = stepper, stepper.variables, tau
+        self.scheme = scheme = kind(self.variables.terms)
+        self.u, self.new = self.variables[scheme.u], self.variables[scheme.new]
+
+    @property
+    def solver_name(self) -> str:
+        return self.stepper.name
+
+    def _prepare(self, instructions: Sequence[Instruction]) -> Action:
+        if not self.variables.terms.is_cubic:  # not before, as u may still have been changed
+            self.variables.values["peak"] = self.u.space.largest(np.abs(self.u.values)) ** 2
+        actions = [
+            self.stepper.solver(each) if isinstance(each, ufl.Form) else self._assigner(each)
+            for each in instructions
+        ]
+
+        def act(time: float, tau: float) -> None:
+            for action in actions:
+                action(time, tau)
+
+        return act
+
+    def _assigner(self, assignment: dict) -> Action:
+        setters = [self.variables.assignment(*pair) for pair in assignment.items()]
+        stopwatch = self.stepper.stopwatch
+
+        def assign(time: float, _: float) -> None:
+            with stopwatch("assembly"):
+                for setter in setters:
+                    setter(time)
+
+        return assign
+
+    @cached_property
+    def solve(self) -> Action:
+        return self._prepare([self.scheme.form()])
+
+    @cached_property
+    def _accept(self) -> Action:
+        return self._prepare([self.scheme.memory() | {self.scheme.u: self.scheme.new}])
+
+    def start(self) -> None:
+        self._prepare(self.scheme.start())(0.0, self._tau)
+
+    def advance(self, step: int) -> int:
+        self.stepper.iterations, time = 0, step * self._tau
+        if step == 0 and (first := self.scheme.first_step()):
+            self._prepare(first)(time, self._tau)
+            self._accept(time + self._tau, self._tau)
+            return self.stepper.iterations
+        shares = self.scheme.substeps
+        saved = [(v.values, v.values.copy()) for v in self.state().values()] if shares[1:] else []
+        try:
+            for tau in (share * self._tau for share in shares):
+                self.solve(time, tau)
+                self._accept(time := time + tau, tau)
+        except BaseException:
+            for values, before in saved:
+                np.copyto(values, before)
+            raise
+        return self.stepper.iterations
+
+    @cached_property
+    def _state(self) -> dict[str, Wave | Field]:
+        return {"u": self.u} | {s.name: self.variables[s] for s in self.scheme.memory()}
+
+    def state(self) -> dict[str, Wave | Field]:
+        return self._state
+
+    @cached_property
+    def _correction(self) -> Callable[[float], float | None]:
+        density = self.scheme.energy_correction()
+        if density is None or isinstance(density, int):
+            return lambda _: density
+        on_cells = self.variables.on_cells(density)
+
+        def integrate(time: float) -> float:
+            on_cells.time = time
+            return float(on_cells.integrate()[0])
+
+        return integrate
+
+    def energy_correction(self, time: float) -> float | None:
+        return self._correction(time)

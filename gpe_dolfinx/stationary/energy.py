@@ -1,0 +1,150 @@
+"""The energy on the sphere of given mass, with its first two derivatives.
+
+States are real arrays if the Hamiltonian is real, and else complex ones.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpe_dolfinx.fem.formulas import OnCells, formula
+from gpe_dolfinx.fem.operators import Hamiltonian, Operator
+from gpe_dolfinx.fem.symbols import Expr, abs2
+from gpe_dolfinx.runtime.parallel import total
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class Point:
+    u: Array
+    mass_u: Array  # M u
+    coupling: Array  # the matrix of γ(|u|²)
+    gradient: Array  # H(|u|²) u − μ M u
+    energy: float
+    chemical_potential: float
+    scale: float  # a typical energy per unit mass
+    residual: float  # the L² norm of the gradient, relative to scale ‖u‖
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """v ↦ operator v + conjugate v̄, which is symmetric on the real split."""
+
+    operator: Operator
+    conjugate: Array | None = None
+
+    def __call__(self, v: Array) -> Array:
+        self.operator.add_product(out := np.zeros_like(v), v)
+        if self.conjugate is not None:
+            self.operator.pattern.add(out, v.conj(), None, self.conjugate)
+        return self.operator.pattern.finish(out)
+
+
+class Energy:
+    def __init__(self, hamiltonian: Hamiltonian, mass: float) -> None:
+        self.hamiltonian, self.mass, self.terms = hamiltonian, mass, hamiltonian.terms
+        self.space, self.pattern = hamiltonian.space, hamiltonian.pattern
+        self.assembler, self.kinetic = hamiltonian.assembler, self.terms.equation.kinetic
+        self._rho = abs2(self.terms.u)
+        self._gamma, self._stiffness = (self.terms.interaction(self._rho, n) for n in (1, 2))
+        self.can_focus = self._gamma_falls()
+        self.is_attractive = self.can_focus or not self.terms.is_cubic  # it may be
+        self.linear = hamiltonian.hermitian(0.0)
+        self.mass_matrix, self.lumped = self.assembler.mass, self.assembler.lumped_mass
+        self._diagonal = self.linear.diagonal()
+        potential = hamiltonian.potential(0.0)
+        # The mean of V around each node.
+        self.node_potential = np.zeros(self.space.size)
+        if potential is not None:
+            self.node_potential = potential.diagonal()
+            self.node_potential /= self.pattern.diagonal(self.mass_matrix)
+        self.lowest_potential = -self.space.largest(-self.node_potential)
+        extent = max(self.space.largest(x) + self.space.largest(-x) for x in self.space.vertices.T)
+        self._least_scale = self.kinetic / extent**2
+
+    def _gamma_falls(self) -> bool:
+        """At some density. If not, a real Hamiltonian's energy has a single minimum."""
+        if (stiffness := self.terms.constant(self._stiffness)) is not None:
+            return stiffness < 0
+        slope, u = formula(self.space.dim, self._stiffness), np.logspace(-6, 6, 200) + 0j
+        if slope.program.axes or slope.program.fields:
+            return True
+        return bool((slope.at_nodes(self.terms.values | {"u": u}, np.empty((len(u), 1))) < 0).any())
+
+    def _on_cells(self, expression: Expr, u: Array) -> OnCells:
+        return OnCells(
+            formula(self.space.dim, expression), self.space, self.terms.values | {"u": u}
+        )
+
+    def _weighted_by(self, expression: Expr, u: Array) -> Array:
+        return self.assembler.weighted_mass(self._on_cells(expression, u))
+
+    def at(self, direction: Array) -> Point:
+        """The point of the sphere in this direction."""
+        space = self.space
+        mass_u = self.pattern.times(self.mass_matrix, direction)
+        factor = math.sqrt(self.mass / space.dot(direction, mass_u))
+        u = factor * direction
+        mass_u *= factor
+        coupling = self._weighted_by(self._gamma, u)
+        gradient, coupled = Linearisation(self.linear)(u), self.pattern.times(coupling, u)
+        quadratic, mean_coupling = space.dot(u, gradient), space.dot(u, coupled)
+        self_energy = mean_coupling / 2
+        if not self.terms.is_cubic:
+            self_energy = float(self._on_cells(self.terms.interaction(self._rho), u).integrate()[0])
+        mu = (quadratic + mean_coupling) / self.mass
+        gradient += coupled
+        gradient -= mu * mass_u
+        scale = abs(quadratic / self.mass - self.lowest_potential) + abs(mean_coupling) / self.mass
+        scale += self._least_scale
+        residual = self._dual_norm(gradient) / scale
+        return Point(u, mass_u, coupling, gradient, quadratic + self_energy, mu, scale, residual)
+
+    def _dual_norm(self, load: Array) -> float:
+        return math.sqrt(self.space.dot(load, load / self.lumped) / self.mass)
+
+    def round_off(self, point: Point) -> float:
+        """The residual that rounding alone leaves."""
+        return 8 * np.finfo(float).eps * self._dual_norm(self._diagonal * point.u) / point.scale
+
+    def noise(self, point: Point) -> float:
+        """The change in energy that rounding can hide."""
+        return (self.round_off(point) / 8 + 1e-13) * point.scale * self.mass
+
+    def is_downhill(self, old: Point, new: Point) -> bool:
+        """Whether the energy fell, or else the residual where rounding hides the energy."""
+        if abs(old.energy - new.energy) < self.noise(old):
+            return new.residual < 2 * old.residual
+        return new.energy < old.energy
+
+    def shifted(self, point: Point, shift: float) -> Operator:
+        """H(|u|²) − shift M, in arrays of its own."""
+        operator = self.linear.plus(-shift, self.mass_matrix)
+        operator.symmetric[:] += point.coupling
+        return operator
+
+    def response(self, point: Point) -> Array:
+        """The matrix of γ′(ρ) ρ."""
+        if self.terms.is_cubic:
+            return point.coupling
+        return self._weighted_by(self._stiffness * self._rho, point.u)
+
+    def hessian(self, point: Point, shift: float) -> Linearisation:
+        """The derivative of u ↦ H(|u|²) u − shift M u."""
+        operator = self.shifted(point, shift)
+        if np.isrealobj(point.u):
+            return Linearisation(operator.plus(2, self.response(point)))
+        a, b = self.terms.u[0], self.terms.u[1]
+        real, imag = (
+            self._weighted_by(self._stiffness * part, point.u)
+            for part in (a * a - b * b, 2 * a * b)
+        )
+        return Linearisation(operator.plus(1, self.response(point)), real + 1j * imag)
+
+    def mean(self, point: Point, nodal: Array) -> float:
+        """The mean of nodal values under the density."""
+        owned = self.space.owned
+        weights = (point.u.conj() * point.mass_u).real[:owned]
+        return float(total(self.space.comm, weights @ nodal[:owned])) / self.mass

@@ -1,0 +1,64 @@
+"""`auto`: preconditioned L-BFGS on the sphere of given mass."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpe_dolfinx.stationary.energy import Energy, Point
+from gpe_dolfinx.stationary.preconditioners import preconditioner_for
+
+Array = np.ndarray
+
+# The number of past steps kept: many where they are cheap.
+_LONG_MEMORY, _SHORT_MEMORY, _MANY_NODES = 30, 8, 500_000
+
+
+def quasi_newton(energy: Energy, point: Point) -> Iterator[Point]:
+    dot, preconditioner = energy.space.dot, preconditioner_for(energy)
+    memory = _SHORT_MEMORY if energy.space.nodes > _MANY_NODES else _LONG_MEMORY
+    history: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
+    while True:
+        load, shares = -point.gradient, []
+        for step, change, curvature in reversed(history):
+            shares.append(dot(step, load) / curvature)
+            load -= shares[-1] * change
+        load -= dot(point.u, load) / energy.mass * point.mass_u
+        preconditioner.update(point)
+        direction = preconditioner.solve(load)
+        for step, change, curvature in history:
+            direction += (shares.pop() - dot(change, direction) / curvature) * step
+        direction -= dot(point.mass_u, direction) / energy.mass * point.u
+
+        if (new := _line_search(energy, point, direction)) is None:
+            if not history:
+                return
+            history.clear()
+        else:
+            step, change = new.u - point.u, new.gradient - point.gradient
+            if (curvature := dot(step, change)) > 0:
+                history.append((step, change, curvature))
+            point = new
+        yield point
+
+
+def _line_search(energy: Energy, point: Point, direction: Array) -> Point | None:
+    """A point that is no higher and clearly flatter. Slopes stay accurate when energies do not."""
+    dot = energy.space.dot
+    if not (first_slope := dot(point.gradient, direction)) < 0:
+        return None
+    longest = 0.5 * np.sqrt(dot(point.u, point.u) / dot(direction, direction))
+    low, high, length, best = 0.0, np.inf, min(1.0, longest), None
+    low_slope, noise = first_slope, energy.noise(point)
+    for _ in range(20):
+        new = energy.at(point.u + length * direction)
+        slope, is_lower = dot(new.gradient, direction), new.energy <= point.energy + noise
+        if is_lower and (abs(slope) <= -0.9 * first_slope or (slope < 0 and length >= longest)):
+            return new
+        if is_lower and slope < 0:
+            low, low_slope, best = length, slope, new
+            length = min(4 * length, (length + high) / 2, longest)
+        else:
+            share = low_slope / (low_slope - slope) if slope > 0 else 0.5
+            high, length = length, low + (length - low) * min(max(share, 0.1), 0.7)
+    return best

@@ -1,0 +1,73 @@
+"""What the search knows of rotation: when no ground state exists, and where to start."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.runtime.errors import NumericalError
+from gpe_dolfinx.stationary.energy import Energy, Point
+
+Array = np.ndarray
+
+# Vortex numbers to try, as shares of Feynman's estimate for the cloud at rest.
+_VORTEX_SHARES = (0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0, 1.25)
+
+
+def at_rest(equation: Equation) -> Equation:
+    return replace(equation, omega=0)
+
+
+def check_trap(energy: Energy) -> None:
+    space, equation = energy.space, energy.terms.equation
+    if not equation.omega or space.lattice is None:
+        return
+    # Walls that V keeps the cloud away from only cut off free space, and must not hold it in.
+    x = space.coordinates()
+    centrifugal = equation.omega**2 * (x[:, 0] ** 2 + x[:, 1] ** 2) / (4 * equation.kinetic)
+    rise = energy.node_potential - energy.lowest_potential
+    sides = np.zeros(space.size, dtype=bool)
+    for axis, ends in enumerate(space.lattice.bounds[:2]):
+        sides |= np.isclose(x[:, axis, None], ends).any(axis=1)
+    weakest = -space.largest(-rise[sides] / np.maximum(centrifugal[sides], 1e-300))
+    if 1e-4 < weakest <= 1 + 1e-9:
+        raise NumericalError(
+            f"No ground state exists: the rotation, omega = {equation.omega:g}, is at least as "
+            f"fast as the trap (about {abs(equation.omega) * weakest**0.5:.2g}), so the cloud "
+            "flies out to the walls. Lower omega, or steepen the trap."
+        )
+
+
+def _from_centre(energy: Energy, point: Point) -> tuple[Array, complex]:
+    """x + iy of each node from the cloud's centre, and that centre."""
+    x = energy.space.coordinates()
+    z = x[:, 0] + 1j * x[:, 1]
+    energy.space.halo.update(z)
+    centre = complex(energy.mean(point, z.real), energy.mean(point, z.imag))
+    return z - centre, centre
+
+
+def carried_round(energy: Energy, resting: Point) -> Array:
+    """A cloud off the axis, given the velocity that the rotating frame has there."""
+    equation, (z, centre) = energy.terms.equation, _from_centre(energy, resting)
+    rate = equation.omega / (2 * equation.kinetic)
+    return resting.u * np.exp(1j * rate * (centre.conjugate() * z).imag)
+
+
+def with_vortices(energy: Energy, resting: Point) -> Iterator[Array]:
+    """The cloud at rest with various numbers of vortices, on spirals that break its symmetry."""
+    equation, (z, _) = energy.terms.equation, _from_centre(energy, resting)
+    radius = math.sqrt(3 * energy.mean(resting, np.abs(z) ** 2))  # of a Thomas–Fermi profile
+    core = math.sqrt(equation.kinetic / resting.scale)
+    feynman = abs(equation.omega) * radius**2 / (2 * equation.kinetic)
+    random = np.random.default_rng(0)
+    for count in sorted({0, 1, *(round(share * feynman) for share in _VORTEX_SHARES)}):
+        u = resting.u * (1 + 1e-3 * z / radius)
+        turn = random.uniform(0, 2 * np.pi)
+        for k in range(count):
+            place = np.sqrt((k + 0.3) / (count + 2)) * np.exp(1j * (turn + 2.399963 * k))
+            offset = z - 0.8 * radius * (place + 0.03 * complex(*random.normal(size=2)))
+            u *= offset / np.sqrt(np.abs(offset) ** 2 + core**2)
+        yield u if equation.omega > 0 else u.conj()

@@ -1,0 +1,246 @@
+"""Finding a ground state: from which starts, on which meshes, and whether it converged."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+from time import perf_counter
+
+import numpy as np
+
+from gpe_dolfinx.fem.assembly import Assembler
+from gpe_dolfinx.fem.evaluation import Evaluator, transfer
+from gpe_dolfinx.fem.operators import Hamiltonian
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.functions import sample
+from gpe_dolfinx.model.initial import GroundState
+from gpe_dolfinx.runtime.errors import InputError, NumericalError
+from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.stationary import existence, rotating, starts, wells
+from gpe_dolfinx.stationary.dngf import dngf
+from gpe_dolfinx.stationary.energy import Energy, Point
+from gpe_dolfinx.stationary.inverse_iteration import inverse_iteration
+from gpe_dolfinx.stationary.quasi_newton import quasi_newton
+
+# Each method, and its default limit on iterations.
+_METHODS = {
+    "auto": (quasi_newton, 5000),
+    "dngf": (dngf, 50_000),
+    "inverse-iteration": (inverse_iteration, 5000),
+}
+_DEFAULT_TOLERANCE = 1e-9
+_ROUGH_TOLERANCE = 1e-5
+# Boxes with more nodes than this start from the solution on half as many cells per axis.
+_COARSEN_ABOVE = 40_000
+# Boxes with more nodes than this are first solved only where the coarser solution lives.
+_CROP_ABOVE = 2_000_000
+
+
+@dataclass(frozen=True)
+class _Solved:
+    """What a finer mesh needs of a coarser one."""
+
+    space: Space
+    u: np.ndarray
+    energy: float
+    is_resolved: bool  # its energy was close to that on the mesh before
+
+    def on(self, space: Space) -> np.ndarray:
+        evaluator = Evaluator.of(self.space)
+        values = transfer(lambda x: evaluator(self.u, x), space)
+        values[space.fixed] = 0
+        return values if np.iscomplexobj(self.u) else values.real.copy()
+
+
+class Search:
+    def __init__(self, wanted: GroundState, equation: Equation, poll: Callable[[], None]) -> None:
+        """`poll` is called on all ranks after each iteration, and may raise to end the search."""
+        self._wanted, self._poll = wanted, poll
+        self._equation = wanted.equation or equation
+        self._method, limit = _METHODS[wanted.method]
+        self._limit = wanted.max_iterations or limit
+        self._tolerance = wanted.tolerance or _DEFAULT_TOLERANCE
+        self._rough = max(self._tolerance, _ROUGH_TOLERANCE)
+        self._has_collapsed = False
+        self._iterations, self._reported = 0, perf_counter()
+
+    def run(self, assembler: Assembler) -> tuple[np.ndarray, dict[str, float | str]]:
+        """The ground state, and its entry in the summary."""
+        start, energy = perf_counter(), self._energy(assembler)
+        existence.check_equation(energy)
+        rotating.check_trap(energy)
+        point = self._solve(energy, self._tolerance)[0]
+        if point.residual > self._goal(energy, point, self._tolerance):
+            raise NumericalError(
+                f"The ground state did not converge: its residual is {point.residual:.1e} after "
+                f"{self._iterations} iterations of {self._wanted.method!r}, and the tolerance is "
+                f"{self._tolerance:g}. Raise max_iterations or the tolerance, or give a guess."
+            )
+        if self._has_collapsed and energy.space.dim < 3:  # in 3D that is the rule
+            log.warning(
+                "From another start the condensate collapses to the size of a cell, so this state "
+                "may be only metastable."
+            )
+        return point.u.astype(complex), {
+            "method": self._wanted.method,
+            "energy": point.energy,
+            "chemical_potential": point.chemical_potential,
+            "residual": point.residual,
+            "iterations": self._iterations,
+            "seconds": perf_counter() - start,
+        }
+
+    def _energy(self, assembler: Assembler, equation: Equation | None = None) -> Energy:
+        hamiltonian = Hamiltonian(assembler, equation or self._equation, dissipates=False)
+        return Energy(hamiltonian, self._wanted.mass)
+
+    def _energy_on(self, box: Box, like: Space) -> Energy:
+        return self._energy(Assembler(Space(box, like.degree, like.comm)))
+
+    def _goal(self, energy: Energy, point: Point, tolerance: float) -> float:
+        return tolerance if self._wanted.tolerance else max(tolerance, energy.round_off(point))
+
+    def _descend(self, energy: Energy, point: Point, tolerance: float) -> Point:
+        iterates = self._method(energy, point)
+        sign_checks = [0.0, 0.0, 1e-5, 1e-3] if np.isrealobj(point.u) else []
+        for _ in range(self._limit):
+            existence.check_for_collapse(energy, point)
+            if not math.isfinite(point.residual):
+                raise NumericalError("The ground state did not converge: its energy is not finite.")
+            goal = self._goal(energy, point, tolerance)
+            if sign_checks and point.residual <= max(goal, sign_checks[-1]):
+                sign_checks.pop()
+                if (positive := starts.made_positive(energy, point)) is not None:
+                    iterates = self._method(energy, point := positive)
+            if point.residual <= goal:
+                break
+            if (following := next(iterates, None)) is None:
+                break  # the method can do no more
+            point = following
+            self._count_iteration(energy, point)
+        return point
+
+    def _count_iteration(self, energy: Energy, point: Point) -> None:
+        self._iterations += 1
+        self._poll()
+        if perf_counter() > self._reported + 10:
+            self._reported = perf_counter()
+            log.info(
+                f"  {energy.space.nodes:,} nodes: energy {point.energy:.9g}, "
+                f"residual {point.residual:.1e}"
+            )
+
+    def _solve(self, energy: Energy, tolerance: float) -> tuple[Point, bool]:
+        """The minimiser on one mesh, and whether a coarser mesh gave much the same energy."""
+        space = energy.space
+        if self._wanted.guess is not None:
+            return self._finish(energy, [self._guess(energy)], tolerance), False
+        if (coarse := self._solve_coarser(energy)) is None:
+            return self._solve_afresh(energy, tolerance), False
+        if coarse.is_resolved and space.nodes > _CROP_ABOVE and (part := _support(coarse, space)):
+            cropped = self._energy_on(part, space)
+            point = self._descend(cropped, cropped.at(coarse.on(cropped.space)), tolerance / 2)
+            start = replace(coarse, space=cropped.space, u=point.u).on(space)
+            del cropped, point
+        else:
+            start = starts.seeded(energy, coarse.on(space))
+        point = self._descend(energy, energy.at(start), tolerance)
+        return point, abs(point.energy - coarse.energy) < 0.1 * point.scale * energy.mass
+
+    def _solve_coarser(self, energy: Energy) -> _Solved | None:
+        space = energy.space
+        if space.lattice is None or space.dim == 1 or space.nodes <= _COARSEN_ABOVE:
+            return None
+        box = space.domain
+        cells = [(count + 1) // 2 for count in box.cells]
+        # A coarse mesh can let an attractive cloud collapse that a fine one holds.
+        if min(cells) < max(4, space.comm.size) or energy.is_attractive:
+            return None
+        coarse = self._energy_on(Box(box.bounds, cells, box.boundary), space)
+        # Cropping must know the tails.
+        tolerance = 1e-8 if space.nodes > _CROP_ABOVE else _ROUGH_TOLERANCE
+        point, is_resolved = self._solve(coarse, max(tolerance, self._tolerance))
+        return _Solved(coarse.space, point.u, point.energy, is_resolved)
+
+    def _solve_afresh(self, energy: Energy, tolerance: float) -> Point:
+        if energy.hamiltonian.is_real:
+            return self._finish(energy, self._starts_at_rest(energy), tolerance)
+        resting = self._energy(energy.assembler, rotating.at_rest(self._equation))
+        at_rest = list(self._minima(resting, self._starts_at_rest(resting)))
+        turning = rotating.with_vortices(energy, _lowest(resting, at_rest))
+        if energy.can_focus:
+            turning = chain(turning, (rotating.carried_round(energy, point) for point in at_rest))
+        best = _lowest(energy, self._minima(energy, map(energy.at, turning)))
+        return self._finish(energy, [best], tolerance)
+
+    def _starts_at_rest(self, energy: Energy) -> Iterator[Point]:
+        if not energy.can_focus:
+            yield starts.cloud(energy)
+            return
+        yield (first := self._descend(energy, starts.cloud(energy), self._rough))
+        yield from wells.Wells(energy, first).starts()
+
+    def _minima(self, energy: Energy, points: Iterable[Point]) -> Iterator[Point]:
+        """Roughly, from each start. Only the first must not collapse."""
+        for number, point in enumerate(points):
+            try:
+                yield self._descend(energy, point, self._rough)
+            except existence.Collapse:
+                if number == 0:
+                    raise
+                self._has_collapsed = True
+
+    def _finish(self, energy: Energy, points: Iterable[Point], tolerance: float) -> Point:
+        if not energy.can_focus:
+            (point,) = points
+            return self._descend(energy, point, tolerance)
+        best = _lowest(energy, self._minima(energy, points))
+        best = _lowest(energy, self._minima(energy, [best, wells.kicked(energy, best)]))
+        return self._descend(energy, best, tolerance)
+
+    def _guess(self, energy: Energy) -> Point:
+        space, guess = energy.space, self._wanted.guess
+        assert guess is not None
+        u = space.interpolate(lambda x: sample("guess", guess, x))
+        u[space.fixed] = 0
+        if space.largest(np.abs(u)) == 0:
+            raise InputError("The guess for the ground state is zero at every node.")
+        if not energy.hamiltonian.is_real:
+            return energy.at(starts.seeded(energy, u))
+        size = np.abs(u)
+        if math.hypot(space.dot(size, u.real), space.dot(size, u.imag)) < 0.999 * space.dot(u, u):
+            log.warning(
+                "The signs and phases of the guess are dropped: this equation's ground state "
+                "is positive, and no excited state is sought. To add a phase, use Imprint."
+            )
+        return energy.at(starts.seeded(energy, size))
+
+
+def _lowest(energy: Energy, minima: Iterable[Point]) -> Point:
+    """Of copies of one minimum the first, so that rounding and the rank count do not choose."""
+    rest = iter(minima)
+    best = next(rest)
+    for point in rest:
+        if point.energy < best.energy - 1e-7 * best.scale * energy.mass:
+            best = point
+    return best
+
+
+def _support(coarse: _Solved, space: Space) -> Box | None:
+    """The cells of `space` around where the coarse solution lives, if that saves much."""
+    box = space.domain
+    if set(box.boundary) != {"dirichlet"}:
+        return None
+    size = np.abs(coarse.u)
+    inside = coarse.space.coordinates()[size > 1e-7 * coarse.space.largest(size)]
+    bounds, cells = [], []
+    for x, (low, high), count in zip(inside.T, box.bounds, box.cells, strict=True):
+        width, start, end = (high - low) / count, -space.largest(-x), space.largest(x)
+        margin = 0.08 * (end - start) + space.comm.size * width
+        first = max(0, math.floor((start - margin - low) / width))
+        last = min(count, math.ceil((end + margin - low) / width))
+        bounds.append((low + first * width, low + last * width))
+        cells.append(last - first)
+    return Box(bounds, cells) if math.prod(cells) < 0.6 * math.prod(box.cells) else None

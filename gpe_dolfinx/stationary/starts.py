@@ -1,0 +1,61 @@
+"""States to start from. They depend on position alone, never on the number of ranks."""
+
+import numpy as np
+
+from gpe_dolfinx.stationary.energy import Energy, Point
+
+Array = np.ndarray
+
+
+def _unit_coordinates(energy: Energy) -> Array:
+    """The nodes, with the domain's bounding box scaled to (−1, 1) on each axis."""
+    space = energy.space
+    low, high = np.array([(-space.largest(-x), space.largest(x)) for x in space.vertices.T]).T
+    x = (2 * space.coordinates() - low - high) / (high - low)
+    for axis in x.T:  # a ghost across a periodic seam takes its owner's position
+        values = axis.copy()
+        space.halo.update(values)
+        axis[:] = values
+    return x
+
+
+def cloud(energy: Energy) -> Point:
+    """exp(−V/s), narrowed for as long as that lowers the energy."""
+    space = energy.space
+    depth = energy.node_potential - energy.lowest_potential
+    envelope, x = np.ones(space.size), _unit_coordinates(energy)
+    if space.lattice is not None:
+        for axis, kind in zip(x.T, space.domain.boundary, strict=True):
+            envelope *= np.cos(np.pi / 2 * axis) if kind == "dirichlet" else 1
+    if energy.is_attractive:
+        # A uniform or symmetric state may be a saddle, which no method leaves by itself.
+        depth += max(1e-3 * space.largest(depth), 1e-30) * (x**2).sum(axis=1)
+        envelope *= 1 + 1e-5 * x @ [1, 0.7, 0.4][: space.dim]
+    envelope[space.fixed] = 0
+    best = None
+    for width in (space.largest(depth) or 1.0) * 0.25 ** np.arange(16):
+        shape = envelope * (np.exp(-depth / width) + 1e-6)
+        point = energy.at(shape)
+        if best is not None and point.energy >= best.energy:
+            break
+        best = point
+    assert best is not None
+    return best
+
+
+def seeded(energy: Energy, u: Array) -> Array:
+    """u with a trace everywhere, so that a well that u leaves empty can still fill."""
+    trace = np.full(len(u), 1e-5 * energy.space.largest(np.abs(u)))
+    trace[energy.space.fixed] = 0
+    return (u if np.iscomplexobj(u) else np.abs(u)) + trace
+
+
+def made_positive(energy: Energy, point: Point) -> Point | None:
+    """The state with its negative wells turned over, if it has any: they make a local minimum.
+
+    Single negative nodes stay, since the true minimiser on a coarse mesh has them.
+    """
+    smoothed = point.mass_u / energy.lumped
+    if energy.space.largest(-smoothed) <= 1e-3 * energy.space.largest(smoothed):
+        return None
+    return energy.at(np.where(smoothed < 0, -point.u, point.u))

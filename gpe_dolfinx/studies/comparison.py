@@ -1,0 +1,206 @@
+"""A comparison of schemes, step counts and meshes on one case."""
+
+import itertools
+import json
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.model.case import Case
+from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.output.folder import clear, locked
+from gpe_dolfinx.runtime import signals
+from gpe_dolfinx.runtime.errors import InputError, NumericalError
+from gpe_dolfinx.runtime.files import replace_file
+from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.parallel import on_first_rank
+from gpe_dolfinx.simulation import preflight
+from gpe_dolfinx.simulation.control import Options
+from gpe_dolfinx.simulation.evolution import Evolution, Shared, communicator
+from gpe_dolfinx.simulation.identity import differences, identity
+from gpe_dolfinx.simulation.loop import Loop
+from gpe_dolfinx.simulation.recorder import FolderRecorder, Recorder
+
+NORMS = ("l2", "h1", "h1_seminorm", "density_l1")
+_COLUMNS = ("scheme", "cells", "steps", "status", *NORMS, "seconds")
+_TABLE, _RECORD, _FORMAT_VERSION = "errors.csv", "study.json", 1
+
+type Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Variant:
+    scheme: str
+    steps: int
+    cells: int | None = None  # along x, with the other axes in proportion
+
+    def of(self, case: Case) -> Case:
+        domain = case.domain
+        if self.cells is not None:
+            if not isinstance(domain, Box):
+                raise InputError("--cells applies to a Box, and this case has a mesh of its own.")
+            cells = [max(1, round(n * self.cells / domain.cells[0])) for n in domain.cells]
+            domain = Box(domain.bounds, cells, domain.boundary)
+        return replace(case, domain=domain, scheme=self.scheme, steps=self.steps, snapshots=0)
+
+
+def variants(
+    schemes: Sequence[str], steps: Sequence[int], cells: Sequence[int | None] = (None,)
+) -> list[Variant]:
+    return [Variant(s, n, c) for s, c, n in itertools.product(schemes, cells, steps)]
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """A run's own messages would drown the table, which has its failures and blow-ups."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return record.module == "initial_state"
+
+    log.addFilter(is_news)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_news)
+
+
+class Study:
+    """Measures runs against a reference run if one is given, and else against `case.exact`."""
+
+    def __init__(
+        self, case: Case, folder: Path, options: Options, reference: Variant | None = None
+    ) -> None:
+        self._case, self._folder, self._options, self._wanted = case, folder, options, reference
+        self._shared: dict[int | None, Shared] = defaultdict(Shared)
+
+    def _evolution(self, variant: Variant) -> Evolution:
+        options, case = self._options, variant.of(self._case)
+        if self._wanted:
+            case = replace(case, exact=None)
+        return Evolution(case, options.solver, options.ignore_memory, self._shared[variant.cells])
+
+    def run(self, wanted: Sequence[Variant]) -> list[Row]:
+        """A row for each variant. They are saved as they come, and a resumed study keeps them."""
+        with _quietly():  # checks each mesh before anything costly
+            for cells in dict.fromkeys(v.cells for v in [*wanted, self._wanted] if v):
+                self._evolution(Variant("re", 1, cells))
+        comm = communicator(self._case)
+        with locked(self._folder, comm):
+            record, rows = self._begin(comm), []
+            for number, variant in enumerate(wanted, 1):
+                name = f"{variant.scheme}:{variant.steps}:{variant.cells or ''}".rstrip(":")
+                if name not in record["rows"]:
+                    log.info(f"Run {number} of {len(wanted)}: {name}")
+                    record["rows"][name] = self._measure(variant)
+                rows.append(record["rows"][name])
+                on_first_rank(comm, lambda: self._save(record, rows))
+        return rows
+
+    def _begin(self, comm: MPI.Comm) -> dict[str, Any]:
+        """What an earlier study has done, if this one is to resume it."""
+        path, case = self._folder / _RECORD, Variant("re", 1).of(self._case)
+        if isinstance(box := case.domain, Box):  # one small mesh, whichever ones the study lists
+            space = Space(Box(box.bounds, max(comm.size, 2 ** (15 // box.dim)), box.boundary), 1)
+        else:
+            space = self._evolution(Variant("re", 1)).space
+        now = identity(case, space, case.end_time) | {
+            "cells": list(box.cells) if isinstance(box, Box) else None,
+            "reference": str(self._wanted),
+            "solver": self._options.solver,
+        }
+        earlier = on_first_rank(comm, lambda: path.read_text() if path.exists() else None)
+        if earlier is None or self._options.overwrite:
+            self._options = replace(self._options, resume=False, overwrite=True)
+            record = {"format_version": _FORMAT_VERSION, "identity": now, "rows": {}}
+            on_first_rank(comm, lambda: clear(self._folder / "reference", []))
+            on_first_rank(comm, lambda: self._save(record, []))
+            return record
+        if not self._options.resume:
+            raise InputError(
+                f"{self._folder} already holds a comparison. Use --resume to keep its runs, "
+                "--overwrite to replace it, or another --output."
+            )
+        record = json.loads(earlier)
+        if changed := list(differences(record["identity"], now)):
+            raise InputError(
+                f"The comparison in {self._folder} cannot be resumed, since these differ: "
+                f"{'; '.join(changed)}. Use --overwrite or another --output."
+            )
+        return record
+
+    @cached_property
+    def _reference(self) -> Evolution:
+        assert self._wanted is not None
+        log.info(f"The reference: {self._wanted.steps} steps of {self._wanted.scheme}")
+        evolution = self._evolution(self._wanted)
+        loop = Loop(evolution, self._options, FolderRecorder(self._folder / "reference", evolution))
+        with locked(self._folder / "reference", evolution.comm), signals.noted():
+            loop.run()
+        if loop.summary["status"] == "stopped":
+            raise KeyboardInterrupt
+        return evolution
+
+    def _measure(self, variant: Variant) -> Row:
+        case, reference = variant.of(self._case), self._reference if self._wanted else None
+        space = self._shared[variant.cells].space
+        assert space is not None
+        is_box = isinstance(case.domain, Box)
+        row = {
+            "scheme": case.scheme,
+            "cells": case.domain.cells[0]
+            if is_box
+            else space.comm.allreduce(len(space.cell_nodes)),
+            "steps": case.steps,
+            "step_size": case.end_time / case.steps,
+            "status": "failed",
+            **dict.fromkeys((*NORMS, "seconds", "blow_up_time")),
+            "times": [],
+            "energies": [],
+        }
+        try:
+            preflight.check_combination(case, space.dim)
+        except InputError as error:
+            return row | {"message": str(error)}
+        with _quietly():
+            loop = Loop(evolution := self._evolution(variant), Options(), Recorder(evolution))
+            evolution.prepare()  # no run can do without the initial state
+            try:
+                loop.run()
+            except NumericalError as error:
+                row["message"] = str(error)
+            else:
+                # The first step also loads the kernels.
+                timed = loop.step_seconds[1:] or loop.step_seconds
+                row |= _distance(evolution, reference) if reference else loop.summary["errors"]
+                row |= {"status": "completed", "seconds": sum(timed) / len(timed) * case.steps}
+        history = loop.diagnostics.rows
+        return space.comm.bcast(
+            row
+            | {
+                "blow_up_time": loop.diagnostics.blow_up_time,
+                "times": [entry["time"] for entry in history],
+                "energies": [entry["energy"] for entry in history],
+            }
+        )
+
+    def _save(self, record: dict[str, Any], rows: list[Row]) -> None:
+        replace_file(self._folder / _RECORD, json.dumps(record))
+        lines = [_COLUMNS, *([math.nan if r[c] is None else r[c] for c in _COLUMNS] for r in rows)]
+        replace_file(self._folder / _TABLE, "".join(",".join(map(str, x)) + "\n" for x in lines))
+
+
+def _distance(run: Evolution, reference: Evolution) -> dict[str, float]:
+    """Measured on the finer of two element meshes, where both functions are smooth in each cell."""
+    are_elements = "sp2" not in (run.case.scheme, reference.case.scheme)
+    if are_elements and reference.space.nodes > run.space.nodes:
+        run, reference = reference, run
+    return run.measures.errors(reference.measures.evaluate)

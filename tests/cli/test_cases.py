@@ -1,0 +1,167 @@
+"""Every bundled case, shrunk, and the commands around them."""
+
+import csv
+
+import numpy as np
+import pytest
+from launch import SMALL, launch, summary
+
+from benchmarks import mott_checks
+from gpe_dolfinx import load, run
+from gpe_dolfinx.cli.case_files import bundled, bundled_cases
+
+
+def mott(saved):
+    ground, first = saved.summary["ground_state"], saved.diagnostics
+    assert 1 < ground["energy"] / mott_checks.CONTINUUM_GROUND_STATE_ENERGY < 1.16
+    assert mott_checks.radius_error(saved, first["energy"][0], first["rms_radius"][0]) < 0.05
+
+
+def soliton(saved):
+    assert saved.summary["errors"]["density_l1"] == pytest.approx(4.91e-3, abs=1e-5)
+
+
+def two_solitons(saved):
+    assert saved.diagnostics["mass"] == pytest.approx(12, rel=1e-4)
+    assert saved.diagnostics["conserved_energy"] == pytest.approx(-48, rel=1e-4)
+
+
+def lattice_1d(saved):
+    assert saved.summary["ground_state"]["energy"] == pytest.approx(140.5401, abs=1e-4)
+
+
+def lattice_2d(saved):
+    assert saved.summary["ground_state"]["energy"] == pytest.approx(237.4385, rel=5e-3)
+
+
+def rotating(saved):
+    assert saved.diagnostics["angular_momentum"][0] > 1
+    assert set(saved.vortices["charge"]) == {1}
+
+
+def ring(saved):
+    assert saved.diagnostics["angular_momentum"][0] == pytest.approx(4, abs=0.01)
+
+
+def trap_3d(saved):
+    assert saved.summary["ground_state"]["chemical_potential"] == pytest.approx(4.3611, rel=0.01)
+
+
+def stirring(saved):
+    assert set(saved.vortices["charge"]) >= {1, -1}
+    assert saved.vortices["time"].min() > 1
+
+
+def anderson(saved):
+    free = run(bundled("anderson", {"strength": 0}, steps=200, degree=1)).summary["final"]
+    assert saved.summary["final"]["mass_within_10"] > 0.7
+    assert free["mass_within_10"] < 0.2
+
+
+SHRUNK = {
+    mott: "--cells 480 --steps 8 --end-time 0.02",
+    soliton: "--cells 25600",
+    two_solitons: "--cells 400 --degree 4 --end-time 0.1",
+    lattice_1d: "--end-time 0.01",
+    lattice_2d: "--cells 100 --end-time 0.01",
+    rotating: "--cells 32 --end-time 0.1",
+    ring: "--degree 1 --end-time 0.1",
+    trap_3d: "--cells 8x8x60 --end-time 0.02",
+    stirring: "--degree 1 --steps 300 --end-time 4",
+    anderson: "--steps 400",
+}
+
+
+def test_no_case_is_left_out():
+    assert {check.__name__ for check in SHRUNK} == set(bundled_cases())
+
+
+@pytest.mark.parametrize("check", SHRUNK)
+def test_a_shrunk_case(cli, tmp_path, check):
+    cli(check.__name__, *SHRUNK[check].split(), "--output", tmp_path)
+    assert summary(tmp_path)["mass_drift"] < (0.01 if check is anderson else 1e-9)  # it absorbs
+    assert (tmp_path / "density.png").stat().st_size > 10_000
+    check(load(tmp_path))
+
+
+def test_help_version_and_list():
+    assert "mpirun -n 2" in launch("--help")
+    assert launch("--version", ranks=2).count("gpe_dolfinx 0.") == 1
+    assert [line.split()[0] for line in launch("--list").splitlines()] == list(bundled_cases())
+
+
+def test_petsc_options_reach_the_tuned_solver(tmp_path, monkeypatch):
+    monkeypatch.setenv("PETSC_OPTIONS", "-ksp_converged_reason")
+    printed = launch(SMALL, "--petsc", "-ksp_monitor", "--set", "steps=2", "--output", tmp_path)
+    assert printed.count("  0 KSP Residual norm") == printed.count("converged due to") == 2
+
+
+@pytest.mark.parametrize("options", ["-ksp_type gmres", "-ksp_type preonly", "-pc_type ilu"])
+def test_stock_methods_give_the_same_answer(cli, tmp_path, options):
+    cli(SMALL, "--output", tmp_path / "usual")
+    cli(SMALL, "--output", tmp_path / "stock", "--petsc", options)
+    usual, stock = (load(tmp_path / name).snapshot()["real"] for name in ("usual", "stock"))
+    assert stock == pytest.approx(usual, abs=1e-9)
+
+
+def test_an_energy_blow_up_is_a_result(cli, tmp_path):
+    printed = cli("lattice_1d", "--scheme", "lcn", "--steps", 512, "--output", tmp_path)
+    assert printed.count("Energy blow-up") == 1
+    assert summary(tmp_path)["status"] == "completed"
+    assert 0 < summary(tmp_path)["energy_blow_up_time"] < 1
+
+
+def errors_table(folder):
+    with (folder / "errors.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_compare_against_the_exact_solution_goes_on_after_a_failure(cli, tmp_path):
+    study = ("compare", "two_solitons", "--cells", 3200, "--end-time", 0.5, "--output", tmp_path)
+    printed = cli(
+        *study, "--schemes", "cn,sp2", "--steps", "1,256,512", "--petsc", "-snes_max_it 8"
+    )
+    rows = errors_table(tmp_path)
+    assert ",".join(rows[0]) == "scheme,cells,steps,status,l2,h1,h1_seminorm,density_l1,seconds"
+    assert [row["status"] for row in rows] == ["failed"] + ["completed"] * 5
+    assert np.log2(float(rows[4]["l2"]) / float(rows[5]["l2"])) == pytest.approx(2, abs=0.1)
+    assert "FAILED" in printed
+    assert len(list(tmp_path.glob("*.png"))) == 3
+
+    assert "--resume" in cli(*study, status=2)
+    assert cli(*study, "--schemes", "sp2,re", "--steps", 512, "--resume").count("Run ") == 1
+    assert errors_table(tmp_path)[0] == rows[5]
+
+
+def test_compare_computes_its_reference_and_ground_state_once(tmp_path):
+    options = (
+        "--schemes",
+        "re,cn",
+        "--steps",
+        "1024,2048",
+        "--reference",
+        "re:16384",
+        "--cells",
+        800,
+    )
+    printed = launch(
+        "compare", "lattice_1d", *options, "--end-time", 0.25, "--output", tmp_path, ranks=2
+    )
+    assert printed.count("Ground state:") == printed.count("The reference") == 1
+    errors = np.array([float(row["h1"]) for row in errors_table(tmp_path)])
+    assert np.log2(errors[::2] / errors[1::2]) == pytest.approx(2, abs=0.1)
+
+
+def test_compare_across_meshes(cli, tmp_path):
+    options = ("--steps", 8, "--cells", "28,56", "--reference", "re:8:224", "--output", tmp_path)
+    cli("compare", SMALL, *options)
+    coarse, fine = (float(row["l2"]) for row in errors_table(tmp_path))
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.2)
+
+
+def test_plot_draws_a_run_with_or_without_its_vortices(cli, tmp_path):
+    cli(SMALL, "--cells", 40, "--set", "steps=1", "--output", tmp_path)
+    cli("plot", tmp_path)
+    marked = (tmp_path / "density.png").read_bytes()
+    cli("plot", tmp_path, "--no-vortices")
+    assert (tmp_path / "density.png").read_bytes() != marked

@@ -1,0 +1,39 @@
+"""Exact solutions, and measuring orders against them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpe_dolfinx import Box, Case, Equation, run
+from gpe_dolfinx.model.case import SCHEME_NAMES
+
+ELEMENT_SCHEMES = [name for name in SCHEME_NAMES if name != "sp2"]
+
+
+def solved_by(exact, domain, equation, **more):
+    return Case(domain, equation, lambda x: exact(x, 0), exact=exact, **more)
+
+
+def soliton(x, t):
+    return np.sqrt(2) * np.exp(1j * (x[0] / 2 + 3 * t / 4)) / np.cosh(x[0] - t)
+
+
+def soliton_case(**more):
+    domain = Box([(-25, 27)], 520)
+    return solved_by(soliton, domain, Equation(1, beta=-1), end_time=1, degree=4, **more)
+
+
+def harmonic(x):
+    return (x**2).sum(0) / 2
+
+
+def gaussian(x):
+    return np.pi ** (-len(x) / 4) * np.exp(-(x**2).sum(0) / 2)
+
+
+def orders(errors):
+    return np.log2(np.divide(errors[:-1], errors[1:]))
+
+
+def time_orders(case, steps):
+    return orders([run(replace(case, steps=n)).summary["errors"]["l2"] for n in steps])
