@@ -5,6 +5,7 @@ patch         a million nodes of the Mott experiment, at its cell size and step
 long_steps    the same with steps a hundred times as long
 unstructured  the same on a Delaunay mesh of jittered points
 cube          the same cell size and step in 3D
+nonlinearity  patch with Γ = 5ρ² + ρ^2.5 added
 periodic      patch with 1024² periodic cells
 """
 
@@ -41,9 +42,10 @@ def case(problem: str = "patch", steps: int = 20, cells: int = 0) -> Case:
 
     boundary = "periodic" if problem == "periodic" else "dirichlet"
     box = Box([(-width / 2, width / 2)] * dim, cells, boundary)
+    extra = (lambda rho: 5 * rho**2 + rho**2.5) if problem == "nonlinearity" else None
     return Case(
         domain=MeshFile(MESH) if problem == "unstructured" else box,
-        equation=Equation(potential=trap, beta=1000),
+        equation=Equation(potential=trap, beta=1000, nonlinearity=extra),
         initial=wells,
         end_time=steps * MOTT_STEP * (100 if problem == "long_steps" else 1),
         steps=steps,

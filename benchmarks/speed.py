@@ -92,6 +92,12 @@ def patch() -> Iterator[Line]:
     yield from nonlinear(2, "patch", 20)
 
 
+def nonlinearity() -> Iterator[Line]:
+    mine, cubic = (ours(1, p, 40, cells=500)["seconds_per_step"] for p in ("nonlinearity", "patch"))
+    work = "`re` step with Γ = 5ρ² + ρ^2.5, 500² cells"
+    yield work, f"{mine / cubic:.2f} cubic steps", "1.5", mine <= 1.5 * cubic
+
+
 def unstructured() -> Iterator[Line]:
     if not problems.MESH.exists():
         probe(1, "probes", "mesh")
@@ -198,7 +204,7 @@ def scaling() -> Iterator[Line]:
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        *(line, patch, unstructured, cube, long_steps, spectral),
+        *(line, patch, nonlinearity, unstructured, cube, long_steps, spectral),
         *(accuracy, mott, output, start_up, scaling),
     )
 }

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -36,23 +37,30 @@ class Measures(ABC):
 
     terms: Terms
 
-    def integrals(self, time: float) -> Integrals:
-        parts = [part for part in self.terms.parts if part.term.column]
-        known = {p.term.name: e for p in parts if (e := self._known_energy(p, time)) is not None}
+    @cached_property
+    def _densities(self) -> Formula:
         u, x, dim = self.terms.u, self.terms.symbols.x, self.terms.symbols.dim
         moments = [abs2(u), angular_momentum(u, x) if dim > 1 else 0, abs2(x) * abs2(u)]
         moments += [x[axis] * abs2(u) for axis in range(dim)]
-        densities = [part.density for part in parts if part.term.name not in known]
-        sums = self._integrate(formula(dim, *moments, *densities), time).tolist()
-        energies: dict[str, float] = defaultdict(float)
-        others = iter(sums[len(moments) :])
-        for term in (part.term for part in parts):
-            energies[str(term.column)] += known[term.name] if term.name in known else next(others)
-        return Integrals(sums[0], sums[1], sums[2], sums[3 : len(moments)], dict(energies))
+        parts = [part for part in self.terms.parts if part.term.column]
+        return formula(dim, *moments, *(p.density for p in parts if not self._has_shortcut(p)))
 
-    def _known_energy(self, part: Part, time: float) -> float | None:
-        """If there is a quicker way to it than its density."""
-        return None
+    def integrals(self, time: float) -> Integrals:
+        sums = iter(self._integrate(self._densities, time).tolist())
+        mass, momentum, second, *first = islice(sums, 3 + self.terms.symbols.dim)
+        energies: dict[str, float] = defaultdict(float)
+        for part in self.terms.parts:
+            if column := part.term.column:
+                is_known = self._has_shortcut(part)
+                energies[column] += self._shortcut(part, time) if is_known else next(sums)
+        return Integrals(mass, momentum, second, first, dict(energies))
+
+    def _has_shortcut(self, part: Part) -> bool:
+        """Whether there is a quicker way to the part's energy than its density."""
+        return False
+
+    def _shortcut(self, part: Part, time: float) -> float:
+        raise NotImplementedError
 
     @abstractmethod
     def _integrate(self, densities: Formula, time: float) -> Array: ...
@@ -75,9 +83,10 @@ class ElementMeasures(Measures):
         self.terms, self._hamiltonian = hamiltonian.terms, hamiltonian
         self._space, self._u = u.space, u.values
 
-    def _known_energy(self, part: Part, time: float) -> float | None:
-        if not (part.sampled and part.block):
-            return None
+    def _has_shortcut(self, part: Part) -> bool:
+        return bool(part.sampled and part.block)
+
+    def _shortcut(self, part: Part, time: float) -> float:
         return self._hamiltonian.operator(part, time).expectation(self._u)
 
     def _integrate(self, densities: Formula, time: float) -> Array:

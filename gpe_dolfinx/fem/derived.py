@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives, expand_indices
 
 from gpe_dolfinx.fem.formulas import Sampled
 from gpe_dolfinx.fem.symbols import Expr, Symbols, abs2, depends_on, times_i
-from gpe_dolfinx.fem.terms import TERMS, Place, Term
+from gpe_dolfinx.fem.terms import Place, Term, registered
 from gpe_dolfinx.model.equation import Equation
 
 # The real and imaginary part of c[i, j] in Σ conj(D_i v) c[i, j] D_j u, for one component of v
@@ -78,7 +78,7 @@ class Terms:
         self.values: dict[str, Any] = {}
         self.parts: list[Part] = []
         self._interactions: list[tuple[Expr, bool]] = []
-        for term in TERMS:
+        for term in registered():
             at = Place(symbols, term.name)
             if (density := term.density(equation, at)) is not None:
                 self.values |= at.values

@@ -38,7 +38,7 @@ class Formula:
         self.program = translate(expressions, dim)
 
     @cached_property
-    def _function(self) -> Any:
+    def function(self) -> Any:
         p = self.program
         return compile_function(p.inputs, len(p.numbers), p.lines, p.results)
 
@@ -48,31 +48,40 @@ class Formula:
         is_bare = self.program.results == ("r0",) and self.program.inputs == 1
         return self.program.fields[0] if is_bare and self.program.fields else None
 
-    def call(self, values: Values, waves: list[Array], fields: list[Array]) -> tuple:
-        """The arguments of a kernel, which last as long as these contiguous arrays do."""
-        program = self.program
-        return tuple(
-            pointwise.Call(
-                self._function.address,
-                np.array([values[name] for name in program.numbers], dtype=float),
-                np.array([wave.ctypes.data for wave in waves], dtype=np.intp),
-                np.array([field.ctypes.data for field in fields], dtype=np.intp),
-                np.empty((program.inputs + len(program.results)) * ROW),
-                len(program.results),
-            )
-        )
-
     def at_nodes(self, values: Values, out: Array) -> Array:
         """Fill `out` (node, result) from complex nodal values. "x" gives the coordinates."""
         program = self.program
         fields = [*values.get("x", ())[: program.axes], *(values[n] for n in program.fields)]
         waves = [values[name] for name in program.waves]
         waves += [slope for name in program.waves[: program.sloped] for slope in values[f"∇{name}"]]
-        pointwise.sample_nodes(out, self.call(values, waves, fields), 0)
+        call = Call(self, values, waves, fields)
+        pointwise.sample_nodes(out, call.arguments)
         return out
 
 
 formula = lru_cache(maxsize=256)(Formula)
+
+
+class Call:
+    """A formula's inputs as the kernels take them, by address. It keeps their memory alive."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        values: Values,
+        waves: list[Array],
+        fields: list[Array],
+        first: int = 0,
+    ) -> None:
+        """The arrays are contiguous, and the fields begin at the point numbered `first`."""
+        program, results = formula.program, len(formula.program.results)
+        table = np.empty((program.inputs + results) * ROW + 8)
+        numbers = np.array([values[name] for name in program.numbers], dtype=float)
+        starts = [a.ctypes.data for a in waves] + [a.ctypes.data - 8 * first for a in fields]
+        inputs = np.array(starts, dtype=np.intp)
+        self._held = table, numbers, inputs, waves, fields
+        addresses = -(-table.ctypes.data // 64) * 64, numbers.ctypes.data, inputs.ctypes.data
+        self.arguments = (formula.function.address, *addresses, len(waves), len(fields), results)
 
 
 class OnCells:
@@ -93,19 +102,16 @@ class OnCells:
         return np.require(field.function(self._space.points(cells), self.time), float, ["C", "W"])
 
     @cached_property
-    def _stored_call(self) -> tuple:
-        return self._formula.call(self._values, self._waves, self._fields)
+    def _stored_call(self) -> Call:
+        return Call(self._formula, self._values, self._waves, self._fields)
 
-    def _call(self, cells: slice, with_x: bool) -> tuple:
-        """Arguments that last until the next such call."""
+    def _call(self, cells: slice, with_x: bool) -> Call:
         if self._is_stored and not with_x:
             return self._stored_call
-        self._held = [*self._space.points(cells)] if with_x else []
-        self._held += [self._field(field, cells) for field in self._fields]
-        call = self._formula.call(self._values, self._waves, self._held)
-        # The kernels count points from the rank's first cell.
-        pointwise.Call(*call).fields[:] -= 8 * cells.start * len(self._space.element.weights)
-        return call
+        fields = [*self._space.points(cells)] if with_x else []
+        fields += [self._field(field, cells) for field in self._fields]
+        first = cells.start * len(self._space.element.weights)
+        return Call(self._formula, self._values, self._waves, fields, first)
 
     def __call__(self, cells: slice, out: Array | None = None) -> Array:
         """The single result on these cells, which may be one of the inputs."""
@@ -116,7 +122,7 @@ class OnCells:
             out = np.empty((cells.stop - cells.start, len(element.weights)))
         sample = pointwise.sampling_kernel(*element.basis.shape[::-1], self._parts)
         call = self._call(cells, with_x=self.program.axes > 0)
-        sample(out, call, self._cells, cells.start, element.lanes[2])
+        sample(out, call.arguments, self._cells.reshape(-1), cells.start, element.lanes[2])
         return out
 
     def _runs(self, is_whole: bool) -> list[slice]:
@@ -136,5 +142,7 @@ class OnCells:
         with collectively(space.comm):
             for cells in self._runs(self._is_stored):
                 call, run = self._call(cells, with_x=False), (cells.start, cells.stop)
-                sums += integrate(call, program.sloped, program.axes > 0, run, mesh, element.lanes)
+                sums += integrate(
+                    call.arguments, program.sloped, program.axes, run, mesh, element.lanes
+                )
         return total(space.comm, sums)

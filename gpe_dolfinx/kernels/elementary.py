@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numba.core import types
+from numba.core import cgutils, types
 from numba.extending import intrinsic, register_jitable
 
 _LN2_HIGH, _LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
@@ -15,10 +15,10 @@ _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest b
 _ONE, _ROOT_OF_HALF = (int(np.float64(x).view(np.int64)) for x in (1, math.sqrt(0.5)))
 
 # Taylor coefficients, highest first.
-_EXPM1 = np.array([1 / math.factorial(n) for n in range(13, 0, -1)])
-_ATANH = np.array([1 / n for n in range(21, 0, -2)])
-_SINE = np.array([(-1) ** n / math.factorial(2 * n + 1) for n in range(10, -1, -1)])
-_COSINE = np.array([(-1) ** n / math.factorial(2 * n) for n in range(10, -1, -1)])
+_EXPM1 = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
+_ATANH = tuple(1 / n for n in range(21, 0, -2))
+_SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(10, -1, -1))
+_COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in range(10, -1, -1))
 
 inlined = register_jitable(forceinline=True, fastmath={"contract"}, error_model="numpy")
 
@@ -34,12 +34,18 @@ def _reinterpret(_: Any, value: Any) -> Any:
     return other(value), build
 
 
-@inlined
-def _polynomial(coefficients: np.ndarray, x: float) -> float:
-    value = 0.0
-    for n in range(len(coefficients)):
-        value = value * x + coefficients[n]
-    return value
+@intrinsic
+def _polynomial(_: Any, coefficients: Any, x: Any) -> Any:
+    """Horner's rule, written out: a loop would keep the one around it from being vectorised."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, *rest = cgutils.unpack_tuple(builder, arguments[0])
+        for coefficient in rest:
+            product = builder.fmul(value, arguments[1], flags=["contract"])
+            value = builder.fadd(product, coefficient, flags=["contract"])
+        return value
+
+    return types.float64(coefficients, types.float64), build
 
 
 @inlined

@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 from gpe_dolfinx.kernels import elementary
 from gpe_dolfinx.runtime.caches import cache_folder, compiler_lock
 
-ROW = 1032  # room for the points of any one cell; not a power of two, which would thrash the cache
+ROW = 1016  # room for the points of any one cell; rows 4096 bytes apart would hinder each other
 
 _TEMPLATE = """\
 import math
@@ -82,23 +82,25 @@ def call(_: Any, address: Any, count: Any, table: Any, numbers: Any) -> Any:
     """Call a compiled function by its address, so that the calling kernel can be cached."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        arrays = zip(signature.args[2:], arguments[2:], strict=True)
-        pointers = [
-            context.make_array(kind)(context, builder, array).data for kind, array in arrays
-        ]
-        passed = [arguments[1], *pointers]
+        pointer = ir.DoubleType().as_pointer()
+        passed = [arguments[1], *(builder.inttoptr(each, pointer) for each in arguments[2:])]
         prototype = ir.FunctionType(ir.VoidType(), [value.type for value in passed])
         builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), passed)
 
-    return types.void(types.intp, types.intp, table, numbers), build
+    return types.void(*[types.intp] * 4), build
 
 
-@intrinsic
-def doubles_at(_: Any, address: Any) -> Any:
+def _reader(kind: Any) -> Any:
     """Arrays are passed by address, so that their number does not change a kernel's type."""
-    pointer = types.CPointer(types.float64)
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
+    @intrinsic
+    def at(_: Any, address: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
 
-    return pointer(types.intp), build
+        return types.CPointer(kind)(types.intp), build
+
+    return at
+
+
+doubles_at, addresses_at = _reader(types.float64), _reader(types.intp)

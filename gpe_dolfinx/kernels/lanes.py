@@ -24,12 +24,15 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: Lanes) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.bitcast(builder.gep(array.data, [arguments[1]]), _llvm_type(lanes).as_pointer())
+    kind, data = signature.args[0], arguments[0]
+    if isinstance(kind, types.Array):
+        data = context.make_array(kind)(context, builder, data).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _llvm_type(lanes).as_pointer())
 
 
 def _is_table(array: Any) -> bool:
-    return isinstance(array, types.Array) and (array.dtype, array.layout) == (types.float64, "C")
+    is_contiguous = isinstance(array, types.CPointer) or getattr(array, "layout", "") == "C"
+    return is_contiguous and array.dtype == types.float64
 
 
 @intrinsic(prefer_literal=True)
@@ -78,3 +81,16 @@ def multiply_add(_: Any, factor: Any, lanes: Any, addend: Any) -> Any:
         return builder.fadd(builder.fmul(left, right, flags=["fast"]), base, flags=["fast"])
 
     return lanes(factor if isinstance(factor, Lanes) else types.float64, lanes, addend), build
+
+
+@intrinsic(prefer_literal=True)
+def stack_doubles(_: Any, count: Any) -> Any:
+    """Room on the stack for a constant number of doubles, which can then live in registers."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+
+    def allocate(context: Any, builder: Any, *_: Any) -> Any:
+        double = context.get_data_type(types.float64)
+        return cgutils.alloca_once(builder, double, size=count.literal_value)
+
+    return types.CPointer(types.float64)(count), allocate

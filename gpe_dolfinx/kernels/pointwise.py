@@ -1,7 +1,8 @@
 """Loops that fill the table of a generated function, a block at a time, and use its results.
 
 The table's rows are the real and imaginary part of each wave, those of the derivatives of the
-first waves, the coordinates, each field, and then the results.
+first waves, the coordinates, each field, and then the results. Rows are reached by pointers, since
+slices of arrays are counted by reference, which costs as much as a block's arithmetic.
 """
 
 from functools import cache
@@ -12,77 +13,102 @@ from numba.extending import register_jitable
 
 from gpe_dolfinx.kernels import elementary
 from gpe_dolfinx.kernels.compiling import kernel
-from gpe_dolfinx.kernels.generated import ROW, call, doubles_at
-from gpe_dolfinx.kernels.lanes import load, multiply_add, store, zeros
+from gpe_dolfinx.kernels.generated import ROW, addresses_at, call, doubles_at
+from gpe_dolfinx.kernels.lanes import load, multiply_add, stack_doubles, store, zeros
 
 Array = np.ndarray
 
 _BLOCK = 384  # points at once, so that the table stays in the first cache
-_LANES = 8
 
 
 class Call(NamedTuple):
-    """A generated function with its inputs."""
+    """A generated function and its inputs, all by address."""
 
     function: int
-    numbers: Array
-    waves: Array  # addresses
-    fields: Array  # addresses
-    table: Array  # flat, of rows of length ROW
+    table: int
+    numbers: int
+    inputs: int  # the addresses of the waves, and then of the fields
+    waves: int
+    fields: int
     results: int
+
+
+def _lanes(points: int) -> int:
+    return 4 if points <= 4 else 8
 
 
 def padded(basis: Array) -> Array:
     """Values (..., point, node) of a basis as (..., node, point), with whole sets of lanes."""
     table = np.swapaxes(basis, -1, -2)
-    spare = [(0, 0)] * (table.ndim - 1) + [(0, -table.shape[-1] % _LANES)]
-    return np.ascontiguousarray(np.pad(table, spare))
+    spare = -table.shape[-1] % _lanes(table.shape[-1])
+    return np.ascontiguousarray(np.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, spare)]))
 
 
 @register_jitable(inline="always")
-def _load_fields(job: Call, row: int, start: int, count: int) -> int:
-    for k in range(len(job.fields)):
-        field, target = doubles_at(job.fields[k] + 8 * start), job.table[(row + k) * ROW :]
+def _row(job: Call, row: int) -> Any:
+    return doubles_at(job.table + 8 * ROW * row)
+
+
+@register_jitable(inline="always")
+def _input(job: Call, number: int, start: int) -> Any:
+    return doubles_at(addresses_at(job.inputs)[number] + 8 * start)
+
+
+@register_jitable(inline="always")
+def _imag(wave: Any, place: int, parts: int) -> float:
+    return wave[place + 1] if parts == 2 else 0.0
+
+
+@register_jitable(inline="always")
+def _finish_block(job: Call, row: int, start: int, count: int) -> int:
+    """Load the fields from this row on, and call the function. Returns the first result's row."""
+    for k in range(job.fields):
+        field, target = _input(job, job.waves + k, start), _row(job, row + k)
         for i in range(count):
             target[i] = field[i]
-    return row + len(job.fields)
-
-
-@register_jitable(inline="always")
-def _interpolate(
-    target: Array, wave: Any, cells: Array, basis: Array, nodes: int, points: int, parts: int
-) -> None:
-    """Into two rows. What a cell's last lanes write too far, the next cell writes over."""
-    for cell in range(len(cells)):
-        for q in range(0, points, _LANES):
-            real = imag = zeros(_LANES)
-            for a in range(nodes):
-                node = parts * np.int64(cells[cell, a])
-                shape = load(basis, a * basis.shape[1] + q, _LANES)
-                real = multiply_add(wave[node], shape, real)
-                if parts == 2:
-                    imag = multiply_add(wave[node + 1], shape, imag)
-            store(target, cell * points + q, real)
-            store(target, ROW + cell * points + q, imag)
+    call(job.function, count, job.table, job.numbers)
+    return row + job.fields
 
 
 @cache
 def sampling_kernel(nodes: int, points: int, parts: int) -> Any:
     """For waves of real numbers (one part) or complex ones (two)."""
+    lanes, length = _lanes(points), max(1, _BLOCK // points)
+    width = points + -points % lanes
+    kept = nodes * lanes  # of the basis, in registers if that is all of it
 
     def sample(out: Array, arguments: tuple, cells: Array, first: int, basis: Array) -> None:
         """The single result at the quadrature points of the cells from `first` on."""
-        job, length, flat = Call(*arguments), max(1, _BLOCK // points), out.reshape(-1)
+        job, local = Call(*arguments), stack_doubles(kept)
+        for i in range(kept):
+            local[i] = basis.ravel()[i]
         for start in range(0, len(out), length):
-            block = cells[first + start : first + min(start + length, len(out))]
-            count = len(block) * points
-            for k in range(len(job.waves)):
-                wave, target = doubles_at(job.waves[k]), job.table[2 * k * ROW :]
-                _interpolate(target, wave, block, basis, nodes, points, parts)
-            row = _load_fields(job, 2 * len(job.waves), (first + start) * points, count)
-            call(job.function, count, job.table, job.numbers)
-            source, target = job.table[row * ROW :], flat[start * points :]
-            for i in range(count):
+            count = min(length, len(out) - start)
+            for k in range(job.waves):
+                wave, target = _input(job, k, 0), _row(job, 2 * k)
+                # What a cell's last lanes write too far, the next cell writes over.
+                for cell in range(count):
+                    for q in range(0, points, lanes):
+                        real = imag = zeros(lanes)
+                        for a in range(nodes):
+                            node = parts * np.intp(
+                                cells[np.uintp((first + start + cell) * nodes + a)]
+                            )
+                            shape = (
+                                load(local, a * width, lanes)
+                                if width == lanes
+                                else load(basis, a * width + q, lanes)
+                            )
+                            real = multiply_add(wave[node], shape, real)
+                            imag = multiply_add(_imag(wave, node, parts), shape, imag)
+                        store(target, cell * points + q, real)
+                        store(target, ROW + cell * points + q, imag)
+            row = _finish_block(job, 2 * job.waves, (first + start) * points, count * points)
+            source, target = (
+                _row(job, row),
+                doubles_at(np.intp(out.ctypes.data) + 8 * start * points),
+            )
+            for i in range(count * points):
                 target[i] = source[i]
 
     return kernel(sample)
@@ -90,52 +116,59 @@ def sampling_kernel(nodes: int, points: int, parts: int) -> Any:
 
 @cache
 def integrating_kernel(dim: int, nodes: int, points: int, parts: int) -> Any:
+    lanes, length = _lanes(points), max(1, _BLOCK // 2 // points)
+    width = points + -points % lanes
+
     def integrate(
-        arguments: tuple, sloped: int, has_x: bool, run: tuple, mesh: tuple, reference: tuple
+        arguments: tuple, sloped: int, axes: int, run: tuple, mesh: tuple, reference: tuple
     ) -> Array:
         """The integral of each result over a run of cells."""
-        job, length = Call(*arguments), max(1, _BLOCK // points)
-        cells, cell_vertices, vertices, volumes, gradient_maps = mesh
+        job = Call(*arguments)
+        cells, cell_vertices, vertices, volumes, maps = mesh
         weights, corner_weights, basis, derivatives = reference
-        sums, measure, width = np.zeros(job.results), np.empty(ROW), basis.shape[1]
+        sums, measure, nothing = np.zeros(job.results), np.empty(ROW), zeros(lanes)
+        slope_row, x_row = 2 * job.waves, 2 * job.waves + 2 * dim * sloped
+        shape = np.uintp(run[0] % len(volumes))
         for start in range(run[0], run[1], length):
-            block = cells[start : min(start + length, run[1])]
-            count, row = len(block) * points, 2 * len(job.waves)
-            for k in range(len(job.waves)):
-                wave, target = doubles_at(job.waves[k]), job.table[2 * k * ROW :]
-                _interpolate(target, wave, block, basis, nodes, points, parts)
-            x_row, shape = row + 2 * dim * sloped, start % len(volumes)
-            for cell in range(len(block)):
-                for q in range(0, points, _LANES):
-                    at, nothing = cell * points + q, zeros(_LANES)
-                    weight = multiply_add(volumes[shape], load(weights, q, _LANES), nothing)
-                    store(measure, at, weight)
-                    for k in range(sloped):
-                        wave = doubles_at(job.waves[k])
-                        for i in range(dim):
+            count = min(length, run[1] - start)
+            for cell in range(count):
+                here = np.uintp(start + cell)
+                for q in range(0, points, lanes):
+                    at = cell * points + q
+                    store(
+                        measure, at, multiply_add(volumes[shape], load(weights, q, lanes), nothing)
+                    )
+                    for k in range(job.waves):
+                        wave, real, imag = _input(job, k, 0), nothing, nothing
+                        for a in range(nodes):
+                            node = parts * np.intp(cells[here, a])
+                            value = load(basis, a * width + q, lanes)
+                            real = multiply_add(wave[node], value, real)
+                            imag = multiply_add(_imag(wave, node, parts), value, imag)
+                        store(_row(job, 2 * k), at, real)
+                        store(_row(job, 2 * k + 1), at, imag)
+                        for i in range(dim if k < sloped else 0):
                             real = imag = nothing
                             for a in range(nodes):
-                                slope, node = nothing, parts * np.int64(block[cell, a])
+                                value, node = nothing, parts * np.intp(cells[here, a])
                                 for j in range(dim):
-                                    along = load(derivatives, (j * nodes + a) * width + q, _LANES)
-                                    slope = multiply_add(gradient_maps[shape, i, j], along, slope)
-                                real = multiply_add(wave[node], slope, real)
-                                if parts == 2:
-                                    imag = multiply_add(wave[node + 1], slope, imag)
-                            store(job.table, (row + 2 * (k * dim + i)) * ROW + at, real)
-                            store(job.table, (row + 2 * (k * dim + i) + 1) * ROW + at, imag)
-                    for i in range(dim if has_x else 0):
+                                    along = load(derivatives, (j * nodes + a) * width + q, lanes)
+                                    value = multiply_add(maps[shape, i, j], along, value)
+                                real = multiply_add(wave[node], value, real)
+                                imag = multiply_add(_imag(wave, node, parts), value, imag)
+                            store(_row(job, slope_row + 2 * (k * dim + i)), at, real)
+                            store(_row(job, slope_row + 2 * (k * dim + i) + 1), at, imag)
+                    for i in range(dim if axes else 0):
                         x = nothing
                         for v in range(dim + 1):
-                            corner = vertices[cell_vertices[start + cell, v], i]
-                            x = multiply_add(corner, load(corner_weights, v * width + q, _LANES), x)
-                        store(job.table, (x_row + i) * ROW + at, x)
-                shape = shape + 1 if shape + 1 < len(volumes) else 0
-            row = _load_fields(job, x_row + dim * has_x, start * points, count)
-            call(job.function, count, job.table, job.numbers)
+                            share = load(corner_weights, v * width + q, lanes)
+                            x = multiply_add(vertices[cell_vertices[here, v], i], share, x)
+                        store(_row(job, x_row + i), at, x)
+                shape = shape + np.uintp(1) if shape + 1 < len(volumes) else np.uintp(0)
+            row = _finish_block(job, x_row + axes, start * points, count * points)
             for k in range(job.results):
-                values, result = job.table[(row + k) * ROW :], 0.0
-                for i in range(count):
+                values, result = _row(job, row + k), 0.0
+                for i in range(count * points):
                     result += measure[i] * values[i]
                 sums[k] += result
         return sums
@@ -144,39 +177,38 @@ def integrating_kernel(dim: int, nodes: int, points: int, parts: int) -> Any:
 
 
 @register_jitable(inline="always")
-def _evaluate_nodes(job: Call, start: int, count: int) -> Array:
-    """For complex waves. Returns the table from the first result on."""
-    for k in range(len(job.waves)):
-        wave, target = doubles_at(job.waves[k] + 16 * start), job.table[2 * k * ROW :]
+def _evaluate_nodes(job: Call, start: int, count: int) -> int:
+    """For complex waves. Returns the first result's row."""
+    for k in range(job.waves):
+        wave, target = _input(job, k, 2 * start), _row(job, 2 * k)
         for i in range(count):
             target[i], target[ROW + i] = wave[2 * i], wave[2 * i + 1]
-    row = _load_fields(job, 2 * len(job.waves), start, count)
-    call(job.function, count, job.table, job.numbers)
-    return job.table[row * ROW :]
+    return _finish_block(job, 2 * job.waves, start, count)
 
 
 @kernel
-def sample_nodes(out: Array, arguments: tuple, first: int) -> None:
-    """The results (node, result) at the nodes from `first` on."""
+def sample_nodes(out: Array, arguments: tuple) -> None:
+    """The results (node, result)."""
     job = Call(*arguments)
     for start in range(0, len(out), _BLOCK):
-        target = out[start : start + _BLOCK]
-        results = _evaluate_nodes(job, first + start, len(target))
+        count = min(_BLOCK, len(out) - start)
+        row = _evaluate_nodes(job, start, count)
         for k in range(job.results):
-            source = results[k * ROW :]
-            for i in range(len(target)):
-                target[i, k] = source[i]
+            source = _row(job, row + k)
+            for i in range(count):
+                out[np.uintp(start + i), k] = source[i]
 
 
 @kernel
-def turn_nodes(out: Array, arguments: tuple, first: int, factor: float) -> float:
+def turn_nodes(out: Array, arguments: tuple, first: int, last: int, factor: float) -> float:
     """out = exp(i factor result) times the first wave. Returns the sum of the results."""
     job, check = Call(*arguments), 0.0
-    for start in range(0, len(out), _BLOCK):
-        target = out[start : start + _BLOCK]
-        result = _evaluate_nodes(job, first + start, len(target))
-        for i in range(len(target)):
-            wave = complex(job.table[i], job.table[ROW + i])
-            target[i] = wave * elementary.turn(factor * result[i])
+    for start in range(first, last, _BLOCK):
+        count = min(_BLOCK, last - start)
+        result, wave = _row(job, _evaluate_nodes(job, start, count)), _row(job, 0)
+        target = doubles_at(np.intp(out.ctypes.data) + 16 * start)
+        for i in range(count):
+            value = complex(wave[i], wave[ROW + i]) * elementary.turn(factor * result[i])
+            target[2 * i], target[2 * i + 1] = value.real, value.imag
             check += result[i]
     return check

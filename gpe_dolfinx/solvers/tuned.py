@@ -84,7 +84,8 @@ class _NonlinearSolver:
     def __init__(self, stepper: TunedStepper, form: MidpointStep, mean_field: OnCells) -> None:
         self._stepper, self._form, self._mean_field = stepper, form, mean_field
         self._new = new = stepper.new
-        self._old, self._work = stepper.variables[form.old], np.zeros_like(new.values)
+        self._old = stepper.variables[form.old]
+        self._work, self._fixed_part = np.zeros((2, len(new.values)), dtype=complex)
         self._history: deque[np.ndarray] = deque(maxlen=_REMEMBERED)
         self._history_theta = math.nan
         self._quick = quick = Newton(stepper.hamiltonian, new, self._residual, is_approximate=True)
@@ -116,12 +117,11 @@ class _NonlinearSolver:
         matrix, work = self._stepper.matrix, self._work
         new, old = self._new.values, self._old.values
         with self._stepper.stopwatch("assembly"):
-            out.fill(0)
-            combine(work, 1.0, new, -1.0, old)
-            matrix.pattern.add(out, work, None, matrix.mass)
+            # M (new − old) + iθ H middle = 2 (A middle − M old), in one pass over the matrix.
+            np.copyto(out, self._fixed_part)
             combine(work, 0.5, new, 0.5, old)
             matrix.assemble(self._linear, self._mean_field, self._theta)
-            matrix.add_flow(out, 1.0, work)
+            matrix.add_product(out, 2.0, work)
             matrix.pattern.finish(out)
 
     def _guess(self, theta: float) -> None:
@@ -140,6 +140,10 @@ class _NonlinearSolver:
         self._mean_field.time = time = start + self._form.at * tau
         with stepper.stopwatch("assembly"):
             self._linear = stepper.hamiltonian.hermitian(time)
+            self._fixed_part.fill(0)
+            stepper.matrix.pattern.add(
+                self._fixed_part, self._old.values, -2.0, stepper.matrix.mass
+            )
 
         def converges(newton: Newton) -> bool:
             stepper.preconditioner.is_stale = True

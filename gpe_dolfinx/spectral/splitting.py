@@ -9,7 +9,7 @@ import numpy as np
 
 from gpe_dolfinx.fem.derived import Part, Terms
 from gpe_dolfinx.fem.fields import Wave
-from gpe_dolfinx.fem.formulas import Sampled, formula
+from gpe_dolfinx.fem.formulas import Call, Sampled, formula
 from gpe_dolfinx.fem.method import Method
 from gpe_dolfinx.fem.symbols import Expr, abs2
 from gpe_dolfinx.kernels.pointwise import turn_nodes
@@ -78,15 +78,15 @@ class Splitting(Method):
 
         def turn(part: int) -> float:
             first, last = (len(flat) * k // threads for k in (part, part + 1))
-            call = self._local.call(values, [u], fields)
-            return turn_nodes(flat[first:last], call, first, -self._tau / 2)
+            call = Call(self._local, values, [u], fields)
+            return turn_nodes(flat, call.arguments, first, last, -self._tau / 2)
 
         if not math.isfinite(
             sum((self._threads.map if threads > 1 else map)(turn, range(threads)))
         ):
             raise NumericalError("The nonlinearity is not finite at a density that occurs.")
         if self._damping is not None:
-            out *= self._damping
+            flat *= self._damping.reshape(-1)
 
     def advance(self, step: int) -> int:
         grid, work, space = self.grid, self._work, self._space
@@ -95,7 +95,9 @@ class Splitting(Method):
         spectrum *= self._kinetic_flow
         if not np.may_share_memory(moved := grid.transform(spectrum, inverse=True), work):
             work[grid.unknowns] = moved
-        self._half_step(work, work, (step + 1) * self._tau)
-        self.u.values[: space.owned] = work.ravel()[slice(*space.layout.index_map.local_range)]
-        space.halo.update(self.u.values)
+        is_whole = space.comm.size == 1
+        self._half_step(self.u.values if is_whole else work, work, (step + 1) * self._tau)
+        if not is_whole:
+            self.u.values[: space.owned] = work.ravel()[slice(*space.layout.index_map.local_range)]
+            space.halo.update(self.u.values)
         return 0
