@@ -18,6 +18,7 @@ dependencies:
   - numba
   - numpy
   - psutil
+  - pyfftw
   - pyvista
   - python-gmsh
   - scipy

@@ -3,19 +3,19 @@
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
 from gpe_dolfinx.analysis.norms import errors
-from gpe_dolfinx.fem.derived import Part, Terms
+from gpe_dolfinx.fem.derived import Part, Terms, hermitian_blocks
 from gpe_dolfinx.fem.evaluation import Evaluator
 from gpe_dolfinx.fem.fields import Wave
-from gpe_dolfinx.fem.formulas import Formula, OnCells, formula
-from gpe_dolfinx.fem.operators import Hamiltonian
-from gpe_dolfinx.fem.symbols import abs2
+from gpe_dolfinx.fem.formulas import Formula, formula
+from gpe_dolfinx.fem.operators import Hamiltonian, Operator, assemble
+from gpe_dolfinx.fem.symbols import Expr, abs2
 from gpe_dolfinx.fem.terms import angular_momentum
 
 Array = np.ndarray
@@ -40,7 +40,7 @@ class Measures(ABC):
     @cached_property
     def _densities(self) -> Formula:
         u, x, dim = self.terms.u, self.terms.symbols.x, self.terms.symbols.dim
-        moments = [abs2(u), angular_momentum(u, x) if dim > 1 else 0, abs2(x) * abs2(u)]
+        moments = [abs2(u), self._turning(), abs2(x) * abs2(u)]
         moments += [x[axis] * abs2(u) for axis in range(dim)]
         parts = [part for part in self.terms.parts if part.term.column]
         return formula(dim, *moments, *(p.density for p in parts if not self._has_shortcut(p)))
@@ -54,6 +54,23 @@ class Measures(ABC):
                 is_known = self._has_shortcut(part)
                 energies[column] += self._shortcut(part, time) if is_known else next(sums)
         return Integrals(mass, momentum, second, first, dict(energies))
+
+    def chemical_potential(self, time: float) -> float:
+        terms, integrals = self.terms, self.integrals(time)
+        rho = abs2(terms.u)
+        excess = formula(
+            terms.symbols.dim, terms.interaction(rho, 1) * rho - terms.interaction(rho)
+        )
+        return (
+            sum(integrals.energies.values()) + self._integrate(excess, time)[0]
+        ) / integrals.mass
+
+    def _turning(self) -> Expr:
+        return (
+            angular_momentum(self.terms.u, self.terms.symbols.x)
+            if self.terms.symbols.dim > 1
+            else 0
+        )
 
     def _has_shortcut(self, part: Part) -> bool:
         """Whether there is a quicker way to the part's energy than its density."""
@@ -84,13 +101,14 @@ class ElementMeasures(Measures):
         self._space, self._u = u.space, u.values
 
     def _has_shortcut(self, part: Part) -> bool:
-        return bool(part.sampled and part.block)
+        return bool(part.block and (part.sampled or self._space.is_nodal))
 
     def _shortcut(self, part: Part, time: float) -> float:
         return self._hamiltonian.operator(part, time).expectation(self._u)
 
     def _integrate(self, densities: Formula, time: float) -> Array:
-        return OnCells(densities, self._space, self.terms.values | {"u": self._u}, time).integrate()
+        values = self.terms.values | {"u": self._u}
+        return self._hamiltonian.assembler.bind(densities, values, time).integrate()
 
     def integrate(self, integrand: Callable[[Array, Array], Array]) -> float:
         space, u = self._space, self._u
@@ -105,3 +123,20 @@ class ElementMeasures(Measures):
 
     def errors(self, other: Callable[[Array], Array]) -> dict[str, float]:
         return errors(self._space, self._u, other)
+
+
+class NodalMeasures(ElementMeasures):
+    """Derivatives come from operators, as there is no gradient at a node."""
+
+    def _turning(self) -> Expr:
+        return 0
+
+    @cached_property
+    def _angular_momentum(self) -> Operator:
+        terms = self.terms
+        block = hermitian_blocks(super()._turning(), terms.u, terms.symbols)[0, 0]
+        return assemble(self._hamiltonian.assembler, terms, block, 0.0)
+
+    def integrals(self, time: float) -> Integrals:
+        momentum = self._angular_momentum.expectation(self._u)
+        return replace(super().integrals(time), angular_momentum=momentum)

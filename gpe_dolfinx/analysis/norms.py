@@ -1,6 +1,7 @@
 """The distance between a finite element function and any other function."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from itertools import chain, islice, repeat
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ import numpy as np
 
 from gpe_dolfinx.fem.element import quadrature
 from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.fem.tensor_element import lagrange, product_points
 from gpe_dolfinx.meshes.cells import CELL_TYPES
 from gpe_dolfinx.runtime.parallel import total
 
@@ -27,6 +29,38 @@ def named_errors(l2_squared: float, slope_squared: float, density_l1: float) -> 
     }
 
 
+# For a richer element: its nodes, quadrature weights, the map from our nodal values to its own,
+# and one from those to the values and so many reference derivatives at the quadrature points.
+type _Richer = tuple[np.ndarray, np.ndarray, Callable[..., np.ndarray], Callable[..., np.ndarray]]
+
+
+def _on_simplices(space: Space, degree: int) -> _Richer:
+    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.gll_warped
+    fine = basix.create_element(family, CELL_TYPES[space.dim], degree, variant, discontinuous=True)
+    points, weights = quadrature(space.dim, 2 * degree)
+    table = fine.tabulate(1, points)[..., 0].transpose(0, 2, 1)
+    raised = space.element.tabulate(fine.points)[0].T
+    return fine.points, weights, lambda u: u @ raised, lambda u, count: u @ table[: count + 1]
+
+
+def _on_cubes(space: Space, degree: int) -> _Richer:
+    points, weights = quadrature(1, 2 * degree)
+    line, dim = points[:, 0], space.dim
+    raised, slopes = lagrange(space.element.line, line), lagrange(line, line, 1)
+
+    def along(matrix: np.ndarray, u: np.ndarray, axis: int) -> np.ndarray:
+        """The axes before this one already have the finer points."""
+        lines = u.reshape(-1, matrix.shape[1], len(line) ** axis)
+        return (matrix @ lines).reshape(len(u), u.shape[1] // matrix.shape[1] * len(line))
+
+    return (
+        product_points(line, dim),
+        product_points(weights, dim).prod(axis=1),
+        lambda u: reduce(partial(along, raised), range(dim), u),
+        lambda u, count: np.array([u, *(along(slopes, u, axis) for axis in range(count))]),
+    )
+
+
 def errors(
     space: Space, u: np.ndarray, other: Callable[[np.ndarray], np.ndarray]
 ) -> dict[str, float]:
@@ -35,30 +69,23 @@ def errors(
     `other` is interpolated in each cell three degrees above u, which also gives its gradient.
     """
     degree = space.degree + 3
-    fine = basix.create_element(
-        basix.ElementFamily.P,
-        CELL_TYPES[space.dim],
-        degree,
-        basix.LagrangeVariant.gll_warped,
-        discontinuous=True,
+    points, weights, raise_degree, jets = (_on_cubes if space.element.is_tensor else _on_simplices)(
+        space, degree
     )
-    points, weights = quadrature(space.dim, 2 * degree)
-    table = fine.tabulate(1, points)[..., 0].transpose(0, 2, 1)
-    raise_degree = space.element.tabulate(fine.points)[0].T
     chunks = list(space.chunks(len(weights)))
     # Every rank calls `other` equally often.
     rounds = space.comm.allreduce(len(chunks), MPI.MAX)
     sums = np.zeros(3)
     for cells in islice(chain(chunks, repeat(slice(0, 0))), rounds):
-        theirs = other(space.points(cells, fine.points)).reshape(-1, fine.dim)
-        ours = u[space.cell_nodes[cells]] @ raise_degree
-        difference = (ours - theirs) @ table
+        theirs = other(space.points(cells, points)).reshape(-1, len(points))
+        ours = raise_degree(u[space.cell_nodes[cells]])
+        difference = jets(ours - theirs, space.dim)
         shapes = space.shapes(cells)
         gradient = space.gradient_maps[shapes] @ difference[1:].transpose(1, 0, 2)
         integrands = (
             abs2(difference[0]),
             abs2(gradient).sum(axis=1),
-            np.abs(abs2(ours @ table[0]) - abs2(theirs @ table[0])),
+            np.abs(abs2(jets(ours, 0)[0]) - abs2(jets(theirs, 0)[0])),
         )
         sums += [space.volumes[shapes] @ integrand @ weights for integrand in integrands]
     return named_errors(*total(space.comm, sums))

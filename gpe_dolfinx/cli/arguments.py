@@ -22,8 +22,8 @@ class Parser(argparse.ArgumentParser):
     def parse(self, words: Sequence[str]) -> argparse.Namespace:
         joined, rest = [], iter(words)
         for word in rest:
-            if word == "--petsc":  # its value starts with a dash
-                word = f"--petsc={next(rest, '')}"
+            if word in ("--petsc", "--energy-shift"):  # its value may start with a dash
+                word = f"{word}={next(rest, '')}"
             name = word.partition("=")[0]
             if re.match(r"--?[a-zA-Z]", name) and name not in self._option_string_actions:
                 raise unknown_name("option", name, self._option_string_actions)
@@ -33,6 +33,10 @@ class Parser(argparse.ArgumentParser):
 
 def number(text: str) -> float:
     return float(text)
+
+
+def energy_shift(text: str) -> float | str:
+    return text if text.strip().isalpha() else float(text)
 
 
 def cell_counts(text: str) -> Any:
@@ -54,7 +58,14 @@ def duration(text: str) -> float:
 def add_case_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("case", metavar="CASE", help="a case file, or the name of a bundled case")
-    add("--degree", type=number, metavar="K", help="of the elements, 1 to 4")
+    add("--degree", type=number, metavar="K", help="of the elements: to 4, or for tensor ones 16")
+    add("--elements", metavar="simplex|tensor", help="tensor: rectangles or bricks, on a Box")
+    add(
+        "--energy-shift",
+        type=energy_shift,
+        metavar="C|auto",
+        help="takes exp(-iCt) out of the error",
+    )
     add("--end-time", type=number, metavar="T", help="without --steps, keeps the step size")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="for the case function")
     add("--output", metavar="DIR", help="default: in results/, named after the case")

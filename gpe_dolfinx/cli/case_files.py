@@ -121,11 +121,10 @@ def _keywords(case: Any, settings: dict[str, Any]) -> dict[str, Any]:
 def adjust(
     case: Case,
     *,
-    scheme: str | None = None,
     cells: Any = None,
-    degree: float | None = None,
     steps: float | None = None,
     end_time: float | None = None,
+    **others: Any,
 ) -> Case:
     """The case with these replaced. An end time alone keeps the step size."""
     if cells is not None:
@@ -141,6 +140,6 @@ def adjust(
         end_time = steps * step_size(case)
     elif steps == 0 and end_time is None:
         end_time = 0
-    changes = {"scheme": scheme, "degree": degree, "steps": steps, "end_time": end_time}
+    changes = others | {"steps": steps, "end_time": end_time}
     given: dict[str, Any] = {name: value for name, value in changes.items() if value is not None}
     return replace(case, **given)

@@ -6,20 +6,34 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from gpe_dolfinx.fem.formulas import Bound, Formula, OnCells, Values
+from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.space import Sampler, Space
 from gpe_dolfinx.fem.sparse import Pattern
 from gpe_dolfinx.kernels.cells import weighted_mass_kernel
+from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.runtime.parallel import collectively
 
 Array = np.ndarray
 
 
-class Assembler:
+def assembler_for(space: Space) -> "Assembler":
+    return (NodalAssembler if space.is_nodal else SparseAssembler)(space)
+
+
+class SparseAssembler:
     def __init__(self, space: Space) -> None:
         self.space, self.element = space, space.element
         self.pattern = Pattern(space)
 
-    def add_weighted_mass(self, matrix: Array, weight: Sampler) -> None:
+    def on(self, box: Box) -> "SparseAssembler":
+        """The same elements on another box."""
+        return SparseAssembler(Space(box, self.space.degree, self.space.comm, self.space.kind))
+
+    def bind(self, formula: Formula, values: Values, time: float = 0.0) -> OnCells:
+        return OnCells(formula, self.space, values, time)
+
+    def add_weighted_mass(self, matrix: Array, weight: Bound) -> None:
         """Add ∫ weight φ_a φ_b."""
         space, table = self.space, self.element.mass_table
         add = weighted_mass_kernel(*table.shape)
@@ -27,7 +41,7 @@ class Assembler:
             values = np.require(weight(cells).reshape(-1, len(table)), float, ["C", "W"])
             add(matrix, values, cells.start, self.pattern.slots[cells], space.volumes, table)
 
-    def weighted_mass(self, weight: Sampler) -> Array:
+    def weighted_mass(self, weight: Bound) -> Array:
         """A new such matrix. The weight may raise `InputError` on any rank."""
         matrix = self.pattern.zeros()
         with collectively(self.space.comm):
@@ -93,3 +107,6 @@ class Assembler:
 
         with collectively(space.comm):
             return self._scatter(local)
+
+
+type Assembler = SparseAssembler | NodalAssembler

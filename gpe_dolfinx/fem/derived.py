@@ -117,6 +117,12 @@ class Terms:
             found[i - 1] = value
         return found
 
+    def all_diffusivities(self) -> np.ndarray | None:
+        """κ_j, if the Hermitian part is −Σ κ_j ∂_j² plus a potential."""
+        found = [self.diffusivities(part) for part in self.hermitian if not part.is_local]
+        known = [each for each in found if each is not None]
+        return np.sum(known, axis=0) if len(known) == len(found) else None
+
     def interaction(self, rho: Expr, derivative: int = 0) -> Expr:
         """Γ(ρ), the sum of the densities that are not linear, or a derivative of it."""
         density = sum(density for density, _ in self._interactions)

@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import basix.ufl
 import numpy as np
 
 from gpe_dolfinx.kernels.pointwise import padded
-from gpe_dolfinx.meshes.cells import CELL_TYPES, barycentric, cube_simplices
+from gpe_dolfinx.meshes.cells import CELL_TYPES, Tiling, barycentric, cube_simplices
 
 
 def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -23,17 +23,42 @@ def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 class Element:
     """Lagrange polynomials of degree k on equispaced nodes, with a rule exact for degree 4k."""
 
+    is_tensor = False
+    basix_order: Any = slice(None)  # our number for each of Basix's nodes
+    line_weights: np.ndarray  # of tensor elements only
+    line_slopes: np.ndarray
+
     def __init__(self, dim: int, degree: int) -> None:
         self.dim, self.degree = dim, degree
-        self.basix = basix.create_element(
-            basix.ElementFamily.P, CELL_TYPES[dim], degree, basix.LagrangeVariant.equispaced
-        )
-        self.nodes = self.basix.points
+        self.cell_type, self.volume = CELL_TYPES[dim], 1 / math.factorial(dim)
+        self.nodes, self.line = self.basix.points, np.arange(degree + 1) / degree
         self.points, self.weights = quadrature(dim, 4 * degree)
+        self.sample_points = self.points
         self.basis, self.derivatives = self.tabulate(self.points)
-        # Matrices are symmetric or antisymmetric, so only the pairs a ≤ b are integrated.
-        self.pairs = np.triu_indices(len(self.nodes))
-        self.mass_table = self.pair_table(self.basis, self.basis)
+
+    @cached_property
+    def basix(self) -> Any:
+        variant = basix.LagrangeVariant.equispaced
+        return basix.create_element(basix.ElementFamily.P, self.cell_type, self.degree, variant)
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        corners = cube_simplices(self.dim)
+        nodes = np.rint(self.degree * barycentric(self.nodes) @ corners).astype(int)
+        return Tiling(corners, corners, nodes, self.line)
+
+    @cached_property
+    def pairs(self) -> tuple[np.ndarray, ...]:
+        """Matrices are symmetric or antisymmetric, so only the pairs a ≤ b are integrated."""
+        return np.triu_indices(len(self.nodes))
+
+    @cached_property
+    def mass_table(self) -> np.ndarray:
+        return self.pair_table(self.basis, self.basis)
+
+    def evaluate(self, values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Each row of nodal values at its own reference point."""
+        return np.einsum("na,na->n", self.basix.tabulate(0, reference)[0, :, :, 0], values)
 
     def tabulate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The basis (point, node) and its derivatives (axis, point, node)."""
@@ -53,10 +78,8 @@ class Element:
     @cached_property
     def sampled(self) -> Any:
         """The UFL element of values at the quadrature points."""
-        weights = self.weights / math.factorial(self.dim)
-        return basix.ufl.quadrature_element(
-            self.basix.cell_type, points=self.points, weights=weights
-        )
+        weights = self.weights * self.volume
+        return basix.ufl.quadrature_element(self.cell_type, points=self.points, weights=weights)
 
     @cached_property
     def lanes(self) -> tuple[np.ndarray, ...]:
@@ -76,6 +99,3 @@ class Element:
             for simplex in cube_simplices(self.dim)
         )
         return np.array([part for part in parts if -1 not in part], dtype=np.int32)
-
-
-element = cache(Element)

@@ -34,10 +34,13 @@ def _box_locator(layout: BoxLayout) -> Locator:
         scaled = (points - layout.vertices[0]) / layout.widths
         cube = np.clip(np.floor(scaled), 0, cubes - 1).astype(int)
         inside = scaled - cube
+        is_within = (np.abs(inside - 0.5) <= 0.5 + _SLACK).all(axis=1)
+        if layout.tiling.is_tensor:
+            return np.where(is_within, cube @ strides, -1), inside
         order = np.argsort(-inside, axis=1)
         reference = -np.diff(np.take_along_axis(inside, order, axis=1), axis=1, append=0)
         cells = cube @ strides * len(orders) + simplex_of[order @ digits]
-        return np.where((np.abs(inside - 0.5) <= 0.5 + _SLACK).all(axis=1), cells, -1), reference
+        return np.where(is_within, cells, -1), reference
 
     return locate
 
@@ -115,8 +118,8 @@ class Evaluator:
         if len(points):
             cells, reference = self._locate(points)
             if (found := cells >= 0).any():
-                basis = self._element.basix.tabulate(0, reference[found])[0, :, :, 0]
-                result[found] = np.einsum("na,na->n", basis, values[self._cell_nodes[cells[found]]])
+                nodal = values[self._cell_nodes[cells[found]]]
+                result[found] = self._element.evaluate(nodal, reference[found])
         return result
 
 

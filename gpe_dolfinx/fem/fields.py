@@ -12,6 +12,8 @@ from gpe_dolfinx.runtime.parallel import collectively
 class Wave:
     """A complex finite element function. To UFL it is a (real, imaginary) pair."""
 
+    is_nodal = True
+
     def __init__(self, space: Space) -> None:
         self.space = space
         self._vector = dolfinx.la.vector(space.layout.index_map, 2)
@@ -24,6 +26,8 @@ class Wave:
 
 class Field:
     """Real values (cell, point) at the quadrature points, which hold |u|² exactly."""
+
+    is_nodal = False
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -38,3 +42,27 @@ class Field:
         with collectively(self.space.comm):
             for cells in self.space.chunks():
                 self.values[cells] = sampler(cells).reshape(-1, self.values.shape[1])
+
+
+class NodalField:
+    """A field where the nodes are the quadrature points, with a copy in each cell for DOLFINx."""
+
+    is_nodal = True
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.values = space, np.zeros(space.size)
+
+    @cached_property
+    def _copy(self) -> Field:
+        return Field(self.space)
+
+    @property
+    def function(self) -> dolfinx.fem.Function:
+        return self._copy.function
+
+    def spread(self) -> None:
+        """Bring the function up to date."""
+        self._copy.values[:] = self.values[self.space.cell_nodes]
+
+
+type Stored = Wave | Field | NodalField

@@ -81,7 +81,8 @@ class Call:
         inputs = np.array(starts, dtype=np.intp)
         self._held = table, numbers, inputs, waves, fields
         addresses = -(-table.ctypes.data // 64) * 64, numbers.ctypes.data, inputs.ctypes.data
-        self.arguments = (formula.function.address, *addresses, len(waves), len(fields), results)
+        counts = len(waves), len(fields), results, 1 if waves and np.isrealobj(waves[0]) else 2
+        self.arguments = (formula.function.address, *addresses, *counts)
 
 
 class OnCells:
@@ -146,3 +147,50 @@ class OnCells:
                     call.arguments, program.sloped, program.axes, run, mesh, element.lanes
                 )
         return total(space.comm, sums)
+
+
+class OnNodes:
+    """The same where the nodes are the quadrature points, and fields are nodal. Collective."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        space: Space,
+        values: Values,
+        time: float,
+        mass: Array,
+        sample: Callable[[Sampled, float], Array],
+    ) -> None:
+        self._formula, self._space, self._values, self.time = formula, space, values, time
+        self.program, self._mass, self._sample = formula.program, mass, sample
+        self._fields = [values[name] for name in self.program.fields]
+        self._is_driven = any(isinstance(f, Sampled) and f.is_driven for f in self._fields)
+        self._call: Call | None = None
+
+    def _arguments(self) -> tuple:
+        if self._call is None or self._is_driven:
+            axes = range(self.program.axes)
+            x = self._space.coordinates() if axes else np.empty(0)
+            fields = [np.ascontiguousarray(x[:, axis]) for axis in axes]
+            fields += [
+                self._sample(f, self.time) if isinstance(f, Sampled) else f for f in self._fields
+            ]
+            waves = [self._values[name] for name in self.program.waves]
+            self._call = Call(self._formula, self._values, waves, fields)
+        return self._call.arguments
+
+    def fill(self, out: Array) -> None:
+        pointwise.sample_nodes(out.reshape(-1, 1), self._arguments())
+
+    def sample(self) -> Array:
+        self.fill(out := np.empty(self._space.size))
+        return out
+
+    def add_weighted(self, out: Array) -> None:
+        pointwise.add_weighted_nodes(out, self._arguments(), self._mass)
+
+    def integrate(self) -> Array:
+        return total(self._space.comm, pointwise.integrate_nodes(self._arguments(), self._mass))
+
+
+type Bound = Any  # OnCells or OnNodes, as the space's assembler chooses

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from gpe_dolfinx.fem.fields import Field, Wave
+from gpe_dolfinx.fem.fields import Stored, Wave
 
 
 class Method(ABC):
@@ -14,6 +14,9 @@ class Method(ABC):
     @abstractmethod
     def solver_name(self) -> str: ...
 
+    def shift_energy(self, shift: float) -> None:  # noqa: B027
+        """Advance e^{i shift t} u, if that makes a difference to the method."""
+
     def start(self) -> None:  # noqa: B027
         """Derive the rest of the state from the initial u."""
 
@@ -24,7 +27,7 @@ class Method(ABC):
         A failure leaves the state as it was.
         """
 
-    def state(self) -> dict[str, Wave | Field]:
+    def state(self) -> dict[str, Stored]:
         """All that a checkpoint must hold. Writing to it restores the method."""
         return {"u": self.u}
 

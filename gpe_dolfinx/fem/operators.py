@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpe_dolfinx.fem.assembly import Assembler
+from gpe_dolfinx.fem.bricks import Derivatives
 from gpe_dolfinx.fem.derived import Block, Part, Terms
-from gpe_dolfinx.fem.formulas import OnCells, formula
+from gpe_dolfinx.fem.formulas import formula
+from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.sparse import Pattern
 from gpe_dolfinx.fem.symbols import symbols_of
 from gpe_dolfinx.model.equation import Equation
@@ -23,14 +25,20 @@ def _sum(first: Any, second: Any) -> Any:
 
 @dataclass(frozen=True)
 class Operator:
-    """symmetric + i skew. Both are real, except between two different components."""
+    """symmetric + i skew + derivatives. The matrices are real, except between two components."""
 
     pattern: Pattern
     symmetric: Array
     skew: Array | None = None
+    derivatives: Derivatives | None = None  # where the matrices are only diagonals
 
     def __add__(self, other: "Operator") -> "Operator":
-        return Operator(self.pattern, self.symmetric + other.symmetric, _sum(self.skew, other.skew))
+        others = _sum(self.skew, other.skew), _sum(self.derivatives, other.derivatives)
+        return Operator(self.pattern, self.symmetric + other.symmetric, *others)
+
+    @property
+    def is_real(self) -> bool:
+        return self.skew is None and (self.derivatives is None or self.derivatives.is_real)
 
     def plus(self, factor: float, weights: Array) -> "Operator":
         """With a weighted mass matrix added."""
@@ -43,30 +51,38 @@ class Operator:
         self.pattern.add(y, x, None, self.symmetric)
         if self.skew is not None:
             self.pattern.add_skew(y, x, 1j, self.skew)
+        if self.derivatives is not None:
+            self.derivatives.add_product(y, x)
 
     def expectation(self, x: Array) -> float:
         self.add_product(y := np.zeros_like(x), x)
         return float(total(self.pattern.space.comm, np.vdot(x, y).real))
 
     def diagonal(self) -> Array:
-        return self.pattern.diagonal(self.symmetric)
+        share = None if self.derivatives is None else self.derivatives.diagonal()
+        return self.pattern.diagonal(_sum(self.symmetric, share))
 
 
 def assemble(
     assembler: Assembler, terms: Terms, block: Block, time: float, is_hermitian: bool = True
 ) -> Operator:
-    space = assembler.space
+    pattern, dim = assembler.pattern, assembler.space.dim
+    coefficients: list[dict[tuple[int, int], Any]] = [{}, {}]
+    for place, parts in block.items():
+        for found, part in zip(coefficients, parts, strict=True):
+            if (value := terms.constant(part)) is None:
+                found[place] = assembler.bind(formula(dim, part), terms.values, time)
+            elif value:
+                found[place] = value
+    if isinstance(assembler, NodalAssembler):
+        local = coefficients[0].get((0, 0), 0.0)
+        diagonal = (
+            local * assembler.mass if isinstance(local, float) else assembler.weighted_mass(local)
+        )
+        return Operator(pattern, diagonal, None, assembler.derivatives(*coefficients))
 
     def matrix(part: int, is_skew: bool) -> Array | None:
-        coefficients: dict[tuple[int, int], Any] = {}
-        for place, parts in block.items():
-            if (value := terms.constant(parts[part])) is None:
-                coefficients[place] = OnCells(
-                    formula(space.dim, parts[part]), space, terms.values, time
-                )
-            elif value:
-                coefficients[place] = value
-        return assembler.matrix(coefficients, is_skew) if coefficients else None
+        return assembler.matrix(coefficients[part], is_skew) if coefficients[part] else None
 
     symmetric, skew = matrix(0, False), matrix(1, True)
     if not is_hermitian:
@@ -74,7 +90,6 @@ def assemble(
             symmetric = _sum(symmetric, 1j * imaginary)
         if (real := matrix(0, True)) is not None:
             skew = _sum(skew, -1j * real)
-    pattern = assembler.pattern
     return Operator(pattern, pattern.zeros() if symmetric is None else symmetric, skew)
 
 
@@ -90,7 +105,14 @@ class Hamiltonian:
         self.dissipative = None
         if dissipates and terms.dissipative:
             self.dissipative = self._total(terms.dissipative, 0.0).symmetric
-        self.is_real = self.hermitian(0.0).skew is None
+        self.is_real = self.hermitian(0.0).is_real
+        self.shift = 0.0
+
+    def lower_by(self, shift: float) -> None:
+        """Let `hermitian` be H − shift."""
+        if shift != self.shift:
+            self._static = self._static.plus(self.shift - shift, self.assembler.mass)
+            self.shift = shift
 
     def operator(self, part: Part, time: float) -> Operator:
         """Of one linear term. It is kept if it would be asked for again."""
@@ -99,7 +121,7 @@ class Hamiltonian:
         if name in self._kept and self._kept[name][0] == time:
             return self._kept[name][1]
         operator = assemble(self.assembler, self.terms, part.block, time)
-        if part.sampled or part.is_local:
+        if part.sampled or part.is_local or self.space.is_nodal:
             self._kept[name] = time, operator
         return operator
 
@@ -113,8 +135,3 @@ class Hamiltonian:
         """The share of `hermitian` that has no derivatives."""
         local = [part for part in self.terms.hermitian if part.is_local]
         return self._total(local, time) if local else None
-
-    def diffusivities(self) -> Array | None:
-        """κ_j, if `hermitian` is −Σ κ_j ∂_j² plus a potential."""
-        found = [self.terms.diffusivities(p) for p in self.terms.hermitian if not p.is_local]
-        return None if any(each is None for each in found) else np.sum(found, axis=0)  # type: ignore[arg-type]

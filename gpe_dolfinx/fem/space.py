@@ -1,16 +1,17 @@
 """The finite element space, as arrays for the kernels and as DOLFINx spaces for the forms."""
 
-import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from gpe_dolfinx.fem.element import element
+from gpe_dolfinx.fem.element import Element
+from gpe_dolfinx.fem.tensor_element import TensorElement, lagrange
 from gpe_dolfinx.meshes.box_layout import BoxLayout
 from gpe_dolfinx.meshes.cells import barycentric
 from gpe_dolfinx.meshes.layout import Layout
@@ -26,9 +27,14 @@ CHUNK = 2**16
 type Sampler = Callable[[slice], np.ndarray]
 
 
-def _layout(domain: Any, degree: int, comm: MPI.Comm) -> Layout:
+@cache
+def element(dim: int, degree: int, kind: str, /) -> Element:
+    return (TensorElement if kind == "tensor" else Element)(dim, degree)
+
+
+def _layout(domain: Any, degree: int, comm: MPI.Comm, kind: str) -> Layout:
     if isinstance(domain, Box):
-        return BoxLayout(domain, element(domain.dim, degree).basix, comm)
+        return BoxLayout(domain, element(domain.dim, degree, kind).tiling, comm)
     from gpe_dolfinx.meshes.files import check_mesh, read_mesh
 
     if isinstance(domain, MeshFile):
@@ -38,7 +44,7 @@ def _layout(domain: Any, degree: int, comm: MPI.Comm) -> Layout:
         check_mesh(mesh := domain)
         mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
         walls = dolfinx.mesh.exterior_facet_indices(mesh.topology)
-    return MeshLayout(mesh, walls, element(mesh.topology.dim, degree).basix)
+    return MeshLayout(mesh, walls, element(mesh.topology.dim, degree, kind).basix)
 
 
 class Space:
@@ -47,26 +53,48 @@ class Space:
     On a box the DOLFINx mesh is built on first use, since the kernels need only the arrays.
     """
 
-    def __init__(self, domain: Any, degree: int, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
-        self.domain, self.degree = domain, degree
-        self.layout = layout = _layout(domain, degree, comm)
+    def __init__(
+        self, domain: Any, degree: int, comm: MPI.Comm = MPI.COMM_WORLD, kind: str = "simplex"
+    ) -> None:
+        self.domain, self.degree, self.kind = domain, degree, kind
+        self.layout = layout = _layout(domain, degree, comm, kind)
         self.comm, self.halo, self.fixed = layout.comm, layout.halo, layout.fixed
         self.vertices, self.cell_vertices = layout.vertices, layout.cell_vertices
         self.cell_nodes, self.coordinates = layout.cell_nodes, layout.coordinates
         self.lattice = layout.lattice if isinstance(layout, BoxLayout) else None
         self.dim = self.vertices.shape[1]
-        self.element = element(self.dim, degree)
+        self.element = element(self.dim, degree, kind)
+        # Whether no matrices are stored. In 1D a band matrix is the operator at its simplest.
+        self.is_nodal = self.element.is_tensor and self.dim > 1
         self.reference_nodes = self.element.nodes
         self.owned = layout.index_map.size_local
         self.size = self.owned + layout.index_map.num_ghosts
         self.nodes = layout.index_map.size_global
         # One entry per shape of cell: see `shapes`.
-        self.volumes = np.abs(np.linalg.det(layout.edges)) / math.factorial(self.dim)
+        self.volumes = np.abs(np.linalg.det(layout.edges)) * self.element.volume
         self.gradient_maps = np.linalg.inv(layout.edges)  # (shape, axis, reference axis)
 
     @property
     def sub_simplices(self) -> np.ndarray:
         return self.element.sub_simplices
+
+    @property
+    def box_layout(self) -> BoxLayout:
+        assert isinstance(self.layout, BoxLayout)
+        return self.layout
+
+    def on_even_grid(self, values: np.ndarray) -> np.ndarray:
+        """A function on this rank's block of a box, with all its faces, at equal distances."""
+        block, degree = self.box_layout.closed_block(values), self.degree
+        if not self.element.is_tensor or degree < 3:
+            return block
+        evenly = lagrange(self.element.line, np.arange(degree) / degree)
+        for _ in range(self.dim):
+            cells = sliding_window_view(block, degree + 1, axis=-1)[..., ::degree, :]
+            rows = (cells @ evenly.T).reshape(*block.shape[:-1], -1)
+            rows[..., ::degree] = block[..., :-1:degree]  # exactly, so that walls stay at zero
+            block = np.moveaxis(np.concatenate([rows, block[..., -1:]], axis=-1), -1, 0)
+        return block
 
     def chunks(self, per_cell: int | None = None) -> Iterator[slice]:
         """The cells in runs of about `CHUNK` values; by default, quadrature values."""
@@ -80,13 +108,14 @@ class Space:
 
     def points(self, cells: slice, reference: np.ndarray | None = None) -> np.ndarray:
         """The quadrature points, or other reference points, of these cells: shape (dim, n)."""
-        weights = barycentric(self.element.points if reference is None else reference).T
+        weights = barycentric(self.element.sample_points if reference is None else reference).T
         corners = self.vertices.take(self.cell_vertices[cells], axis=0)
         return (corners.transpose(2, 0, 1).copy() @ weights).reshape(self.dim, -1)
 
     def at_points(self, values: np.ndarray, cells: slice) -> np.ndarray:
         """A finite element function at the quadrature points: shape (cell, point)."""
-        return values.take(self.cell_nodes[cells]) @ self.element.basis.T
+        nodal = values.take(self.cell_nodes[cells])
+        return nodal if self.element.is_tensor else nodal @ self.element.basis.T
 
     def integrate(self, integrand: Sampler) -> float:
         weights, result = self.element.weights, 0.0
@@ -127,7 +156,9 @@ class Space:
         pair = self.element.pair
         if isinstance(self.layout, MeshLayout):
             return dolfinx.fem.functionspace(self.mesh, pair)
-        return self._numbered(pair, self.layout.index_map, self.cell_nodes)
+        return self._numbered(
+            pair, self.layout.index_map, self.cell_nodes[:, self.element.basix_order]
+        )
 
     @cached_property
     def samples(self) -> dolfinx.fem.FunctionSpace:

@@ -1,6 +1,5 @@
 """The names that UFL expressions are written with. They hold no data, and need no mesh."""
 
-import math
 from functools import cache
 from typing import Any
 
@@ -10,6 +9,8 @@ from gpe_dolfinx.fem.element import Element
 from gpe_dolfinx.meshes.cells import affine_domain
 
 type Expr = Any
+
+AT = "@"  # in a field's name, before the share of the step at which it is sampled
 
 
 def times_i(u: Expr) -> Expr:
@@ -40,7 +41,7 @@ class Symbols:
     """A name always gives the same symbol, so what is derived from an expression can be kept."""
 
     def __init__(self, element: Element) -> None:
-        self.dim, domain = element.dim, affine_domain(element.dim)
+        self.dim, domain = element.dim, affine_domain(element.dim, element.is_tensor)
         pairs = ufl.FunctionSpace(domain, element.pair)
         self.x, self.test = ufl.SpatialCoordinate(domain), ufl.TestFunction(pairs)
         self._homes = {
@@ -52,7 +53,7 @@ class Symbols:
         rule = {
             "quadrature_rule": "custom",
             "quadrature_points": element.points,
-            "quadrature_weights": element.weights / math.factorial(element.dim),
+            "quadrature_weights": element.weights * element.volume,
         }
         self.dx = ufl.dx(domain, metadata=rule)
 

@@ -8,10 +8,10 @@ import dolfinx
 import numpy as np
 import ufl
 
-from gpe_dolfinx.fem.derived import Terms
-from gpe_dolfinx.fem.fields import Field, Wave
-from gpe_dolfinx.fem.formulas import Formula, OnCells, Sampled, formula
-from gpe_dolfinx.fem.symbols import Expr, WaveSymbol
+from gpe_dolfinx.fem.fields import Field, NodalField, Stored, Wave
+from gpe_dolfinx.fem.formulas import Bound, Formula, Sampled, formula
+from gpe_dolfinx.fem.operators import Hamiltonian
+from gpe_dolfinx.fem.symbols import AT, Expr, WaveSymbol
 from gpe_dolfinx.runtime import stack
 from gpe_dolfinx.runtime.caches import cache_folder, compiler_lock
 from gpe_dolfinx.runtime.parallel import collectively
@@ -20,10 +20,11 @@ from gpe_dolfinx.runtime.parallel import collectively
 class Variables:
     """Waves and fields are made on first use."""
 
-    def __init__(self, terms: Terms, u: Wave) -> None:
-        self.space, self.terms = u.space, terms
-        self.values: dict[str, Any] = terms.values | {"u": u.values}
-        self._stored: dict[str, Wave | Field] = {"u": u}
+    def __init__(self, hamiltonian: Hamiltonian, u: Wave) -> None:
+        self.space, self.terms, self._assembler = u.space, hamiltonian.terms, hamiltonian.assembler
+        self._field = NodalField if u.space.is_nodal else Field
+        self.values: dict[str, Any] = self.terms.values | {"u": u.values, "shift": 0.0}
+        self._stored: dict[str, Stored] = {"u": u}
         self._constants: dict[str, dolfinx.fem.Constant] = {}
         self._sampled_at: dict[str, float] = {}
 
@@ -31,7 +32,10 @@ class Variables:
         return self._get(name, Wave)
 
     def __getitem__(self, symbol: Expr) -> Any:
-        return self._get(symbol.name, Wave if isinstance(symbol, WaveSymbol) else Field)
+        if isinstance(symbol, WaveSymbol):
+            return self.wave(symbol.name)
+        is_sampled = isinstance(self.values.get(symbol.name.partition(AT)[0]), Sampled)
+        return self._get(symbol.name, Field if is_sampled else self._field)
 
     def _get(self, name: str, kind: type) -> Any:
         if name not in self._stored:
@@ -41,13 +45,13 @@ class Variables:
 
     def _formula(self, *expressions: Expr) -> Formula:
         found = formula(self.space.dim, *expressions)
-        for kind, names in ((Wave, found.program.waves), (Field, found.program.fields)):
+        for kind, names in ((Wave, found.program.waves), (self._field, found.program.fields)):
             for name in set(names) - set(self.values):
                 self._get(name, kind)
         return found
 
-    def on_cells(self, expression: Expr) -> OnCells:
-        return OnCells(self._formula(expression), self.space, self.values)
+    def bind(self, expression: Expr) -> Bound:
+        return self._assembler.bind(self._formula(expression), self.values)
 
     def assignment(self, symbol: Expr, expression: Expr) -> Callable[[float], object]:
         """A function of the time that sets a wave at its nodes, or a field at its points."""
@@ -57,11 +61,11 @@ class Variables:
         if isinstance(symbol, WaveSymbol):
             parts = self._formula(expression[0], expression[1])
             return lambda _: parts.at_nodes(self.values, target.view(float).reshape(-1, 2))
-        on_cells = self.on_cells(expression)
+        bound = self.bind(expression)
 
         def fill(time: float) -> None:
-            on_cells.time = time
-            on_cells.fill(target)
+            bound.time = time
+            bound.fill(target)
 
         return fill
 
@@ -79,16 +83,19 @@ class Variables:
             {symbol: self._constants[symbol.name] for symbol in form.constants()},
         )
 
-    def update(self, tau: float, time: float) -> None:
-        """Give the compiled forms the numbers, and the user's functions at this time."""
+    def update(self, start: float, tau: float) -> None:
+        """Give the compiled forms the numbers and fields of the step that starts at this time."""
         for name, constant in self._constants.items():
             constant.value = tau if name == "tau" else self.values[name]
         for name, field in self._stored.items():
-            if isinstance(source := self.values[name], Sampled) and isinstance(field, Field):
-                when = time if source.is_driven else 0.0
-                if self._sampled_at.get(name) != when:
-                    field.fill(partial(self._sample, source, when))
-                    self._sampled_at[name] = when
+            base, _, at = name.partition(AT)
+            if isinstance(field, NodalField) and self._constants:
+                field.spread()
+            elif isinstance(field, Field) and isinstance(source := self.values[base], Sampled):
+                time = start + float(at) * tau if at else 0.0
+                if self._sampled_at.get(name) != time:
+                    field.fill(partial(self._sample, source, time))
+                    self._sampled_at[name] = time
 
     def _sample(self, source: Sampled, time: float, cells: slice) -> np.ndarray:
         return source.function(self.space.points(cells), time)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.extending import register_jitable
 
 from gpe_dolfinx.runtime.caches import cache_folder, compiler_lock
 
@@ -45,14 +46,20 @@ class _LockedCache(FunctionCache):
         return loaded
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+# For the parts of a kernel that makes no arrays, and so need not count references to them.
+part = register_jitable(forceinline=True, fastmath=True, error_model="numpy", _nrt=False)
+
+
+def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
     """Compile and cache `function`, with the integers that it closes over as constants.
 
     Kernels must not test for NaN, which fast math assumes away.
     """
     constants = [cell.cell_contents for cell in function.__closure__ or ()]
     function.__qualname__ = "_".join(map(str, [function.__name__, *constants]))
-    dispatcher = numba.njit(fastmath=True, nogil=True, error_model="numpy")(function)
+    dispatcher = numba.njit(fastmath=True, nogil=True, error_model="numpy", _nrt=allocates)(
+        function
+    )
     if hasattr(dispatcher, "compile"):  # not under NUMBA_DISABLE_JIT
         dispatcher._cache = _LockedCache(dispatcher)
         dispatcher.compile = dispatcher._cache.compile

@@ -1,4 +1,4 @@
-"""Short vectors of doubles for kernels. Numba unrolls loops this short instead of using SIMD."""
+"""Short vectors of reals for kernels. Numba unrolls loops this short instead of using SIMD."""
 
 from typing import Any
 
@@ -8,13 +8,15 @@ from numba.extending import intrinsic, models, register_model
 
 
 class Lanes(types.Type):
-    def __init__(self, count: int) -> None:
-        self.count = count
-        super().__init__(f"Lanes({count})")
+    def __init__(self, count: int, number: Any = types.float64) -> None:
+        self.count, self.number = count, number
+        super().__init__(f"Lanes({count}, {number})")
 
 
 def _llvm_type(lanes: Lanes) -> ir.VectorType:
-    return ir.VectorType(ir.DoubleType(), lanes.count)
+    return ir.VectorType(
+        ir.DoubleType() if lanes.number.bitwidth == 64 else ir.FloatType(), lanes.count
+    )
 
 
 @register_model(Lanes)
@@ -32,7 +34,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: 
 
 def _is_table(array: Any) -> bool:
     is_contiguous = isinstance(array, types.CPointer) or getattr(array, "layout", "") == "C"
-    return is_contiguous and array.dtype == types.float64
+    return is_contiguous and isinstance(array.dtype, types.Float)
 
 
 @intrinsic(prefer_literal=True)
@@ -51,9 +53,30 @@ def load(_: Any, table: Any, start: Any, count: Any) -> Any:
     lanes = Lanes(count.literal_value)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, lanes), align=8)
+        return builder.load(_address(context, builder, signature, arguments, lanes), align=4)
 
     return lanes(table, types.intp, count), build
+
+
+def _cache_line(table: Any) -> Lanes:
+    return Lanes(512 // table.dtype.bitwidth, table.dtype)
+
+
+@intrinsic
+def zero_line(_: Any, table: Any) -> Any:
+    """As many zeros of the array's type as fill a cache line."""
+    lanes = _cache_line(table)
+    return lanes(table), lambda *_: ir.Constant(_llvm_type(lanes), None)
+
+
+@intrinsic
+def load_line(_: Any, table: Any, start: Any) -> Any:
+    lanes = _cache_line(table)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, lanes), align=4)
+
+    return lanes(table, types.intp), build
 
 
 @intrinsic
@@ -63,7 +86,7 @@ def store(_: Any, table: Any, start: Any, lanes: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments, lanes)
-        builder.store(arguments[2], address, align=8)
+        builder.store(arguments[2], address, align=4)
 
     return types.void(table, types.intp, lanes), build
 
@@ -80,7 +103,7 @@ def multiply_add(_: Any, factor: Any, lanes: Any, addend: Any) -> Any:
             left = builder.shuffle_vector(first, first, everywhere)
         return builder.fadd(builder.fmul(left, right, flags=["fast"]), base, flags=["fast"])
 
-    return lanes(factor if isinstance(factor, Lanes) else types.float64, lanes, addend), build
+    return lanes(factor if isinstance(factor, Lanes) else lanes.number, lanes, addend), build
 
 
 @intrinsic(prefer_literal=True)

@@ -31,6 +31,7 @@ class Call(NamedTuple):
     waves: int
     fields: int
     results: int
+    parts: int  # 1 for real waves, 2 for complex ones
 
 
 def _lanes(points: int) -> int:
@@ -178,11 +179,15 @@ def integrating_kernel(dim: int, nodes: int, points: int, parts: int) -> Any:
 
 @register_jitable(inline="always")
 def _evaluate_nodes(job: Call, start: int, count: int) -> int:
-    """For complex waves. Returns the first result's row."""
+    """Returns the first result's row."""
     for k in range(job.waves):
-        wave, target = _input(job, k, 2 * start), _row(job, 2 * k)
-        for i in range(count):
-            target[i], target[ROW + i] = wave[2 * i], wave[2 * i + 1]
+        wave, target = _input(job, k, job.parts * start), _row(job, 2 * k)
+        if job.parts == 2:
+            for i in range(count):
+                target[i], target[ROW + i] = wave[2 * i], wave[2 * i + 1]
+        else:
+            for i in range(count):
+                target[i], target[ROW + i] = wave[i], 0.0
     return _finish_block(job, 2 * job.waves, start, count)
 
 
@@ -197,6 +202,32 @@ def sample_nodes(out: Array, arguments: tuple) -> None:
             source = _row(job, row + k)
             for i in range(count):
                 out[np.uintp(start + i), k] = source[i]
+
+
+@kernel
+def add_weighted_nodes(out: Array, arguments: tuple, weights: Array) -> None:
+    """out += weights · the single result."""
+    job = Call(*arguments)
+    for start in range(0, len(out), _BLOCK):
+        count = min(_BLOCK, len(out) - start)
+        result = _row(job, _evaluate_nodes(job, start, count))
+        for i in range(count):
+            out[np.uintp(start + i)] += weights[np.uintp(start + i)] * result[i]
+
+
+@kernel
+def integrate_nodes(arguments: tuple, weights: Array) -> Array:
+    job = Call(*arguments)
+    sums = np.zeros(job.results)
+    for start in range(0, len(weights), _BLOCK):
+        count = min(_BLOCK, len(weights) - start)
+        row = _evaluate_nodes(job, start, count)
+        for k in range(job.results):
+            values, result = _row(job, row + k), 0.0
+            for i in range(count):
+                result += weights[np.uintp(start + i)] * values[i]
+            sums[k] += result
+    return sums
 
 
 @kernel

@@ -58,10 +58,10 @@ def build_pattern(size: int, cells: Array, left: Array, right: Array) -> tuple[A
 
 
 @register_jitable
-def _entry(k: int, a: Any, first: Any, b: Any, second: Any) -> Any:
+def entry(k: int, a: Any, first: Any, b: Any, second: Any) -> Any:
     """Of a first + b second. `a` may be None for a factor of one, and `second` None for zero."""
-    entry = first[k] if a is None else a * first[k]
-    return entry if second is None else entry + b * second[k]
+    value = first[k] if a is None else a * first[k]
+    return value if second is None else value + b * second[k]
 
 
 @kernel
@@ -72,9 +72,9 @@ def add_product(
     form = 0.0 * y[:0].sum()
     for row in range(len(starts) - 1):
         here, start = x[row], starts[row]
-        result = y[row] + _entry(start, a, first, b, second) * here
+        result = y[row] + entry(start, a, first, b, second) * here
         for k in range(start + np.uint32(1), starts[row + 1]):
-            value, column = _entry(k, a, first, b, second), columns[k]
+            value, column = entry(k, a, first, b, second), columns[k]
             result += value * x[column]
             y[column] += value * here
         y[row] = result
@@ -86,13 +86,13 @@ def add_product(
 def add_tridiagonal_product(y: Array, x: Array, a: Any, first: Any, b: Any, second: Any) -> None:
     """The same for linear elements on an interval, where no indices need be read."""
     last = len(y) - 1
-    y[0] += _entry(0, a, first, b, second) * x[0] + _entry(1, a, first, b, second) * x[1]
+    y[0] += entry(0, a, first, b, second) * x[0] + entry(1, a, first, b, second) * x[1]
     for i in range(last - 1):
-        left = _entry(2 * i + 1, a, first, b, second) * x[i]
-        here = _entry(2 * i + 2, a, first, b, second) * x[i + 1]
-        y[i + 1] += left + here + _entry(2 * i + 3, a, first, b, second) * x[i + 2]
-    y[last] += _entry(2 * last - 1, a, first, b, second) * x[last - 1]
-    y[last] += _entry(2 * last, a, first, b, second) * x[last]
+        left = entry(2 * i + 1, a, first, b, second) * x[i]
+        here = entry(2 * i + 2, a, first, b, second) * x[i + 1]
+        y[i + 1] += left + here + entry(2 * i + 3, a, first, b, second) * x[i + 2]
+    y[last] += entry(2 * last - 1, a, first, b, second) * x[last - 1]
+    y[last] += entry(2 * last, a, first, b, second) * x[last]
 
 
 @kernel
@@ -109,9 +109,9 @@ def add_skew_product(y: Array, starts: Array, columns: Array, x: Array, a: Any, 
 
 @kernel
 def scale_matrix(
-    out: Array, starts: Array, columns: Array, scale: Array, real: Array, half: float, imag: Array
+    out: Array, starts: Array, columns: Array, scale: Array, real: Array, half: complex, imag: Array
 ) -> None:
     for row in range(len(scale)):
         for k in range(starts[row], starts[row + 1]):
             factor = scale[row] * scale[columns[k]]
-            out[k] = complex(factor * real[k], factor * half * imag[k])
+            out[k] = factor * (real[k] + 1j * half * imag[k])

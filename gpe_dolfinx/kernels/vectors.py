@@ -1,8 +1,11 @@
 """Vector updates, each fused into one pass over the memory."""
 
+from typing import Any
+
 import numpy as np
 
 from gpe_dolfinx.kernels.compiling import kernel
+from gpe_dolfinx.kernels.sparse import entry
 
 Array = np.ndarray
 
@@ -42,7 +45,7 @@ def add_scaled(out: Array, values: Array, scale: Array, factor: float) -> None:
 
 
 @kernel
-def add_multiple(out: np.ndarray, a: float, x: np.ndarray) -> None:
+def add_multiple(out: np.ndarray, a: complex, x: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] += a * x[i]
 
@@ -72,3 +75,20 @@ def chebyshev_update(
         step[i] = beta * step[i] + alpha * scale[i] * (load[i] - product[i])
         x[i] += step[i]
         product[i] = 0
+
+
+@kernel
+def add_diagonal_product(y: Array, x: Array, a: Any, first: Array, b: Any, second: Any) -> None:
+    """y += (a first + b second) x. `a` may be None for a factor of one, and `second` for zero."""
+    for i in range(len(y)):
+        y[i] += entry(i, a, first, b, second) * x[i]
+
+
+@kernel
+def multiply_by_lines(block: Array, x: Array, y: Array, z: Array) -> None:
+    """block[k, j, i] *= x[i] y[j] z[k]."""
+    for k in range(len(z)):
+        for j in range(len(y)):
+            factor = y[j] * z[k]
+            for i in range(len(x)):
+                block[k, j, i] *= factor * x[i]

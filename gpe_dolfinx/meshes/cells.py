@@ -1,6 +1,7 @@
 """The shapes of cells."""
 
 import itertools
+from dataclasses import dataclass
 
 import basix.ufl
 import numpy as np
@@ -11,6 +12,28 @@ CELL_TYPES = {
     2: basix.CellType.triangle,
     3: basix.CellType.tetrahedron,
 }
+
+
+CUBE_TYPES = {
+    1: basix.CellType.interval,
+    2: basix.CellType.quadrilateral,
+    3: basix.CellType.hexahedron,
+}
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """How an element fills each cube of a box. The arrays are indexed (cell, point, axis)."""
+
+    corners: np.ndarray  # the origin and the ends of the reference axes
+    vertices: np.ndarray
+    nodes: np.ndarray  # as indices into `line`
+    line: np.ndarray  # where the nodes lie along an edge of length one
+    is_tensor: bool = False
+
+    @property
+    def degree(self) -> int:
+        return len(self.line) - 1
 
 
 def cube_simplices(dim: int) -> np.ndarray:
@@ -25,5 +48,6 @@ def barycentric(points: np.ndarray) -> np.ndarray:
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
 
 
-def affine_domain(dim: int) -> ufl.Mesh:
-    return ufl.Mesh(basix.ufl.element("Lagrange", CELL_TYPES[dim], 1, shape=(dim,)))
+def affine_domain(dim: int, is_tensor: bool = False) -> ufl.Mesh:
+    cell = (CUBE_TYPES if is_tensor else CELL_TYPES)[dim]
+    return ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))

@@ -12,7 +12,22 @@ from gpe_dolfinx.model.functions import UserFunction
 from gpe_dolfinx.model.initial import InitialState, check_initial
 from gpe_dolfinx.runtime.errors import InputError, unknown_name
 
-SCHEME_NAMES = ("im", "cn", "re", "re2", "lcn", "two-step", "sp2", "cn4")
+SCHEME_NAMES = (
+    "im",
+    "cn",
+    "re",
+    "re2",
+    "lcn",
+    "two-step",
+    "sp2",
+    "cn4",
+    "gauss4",
+    "gauss6",
+    "sp4",
+    "sp6",
+)
+SPLITTINGS = ("sp2", "sp4", "sp6")
+_HIGHEST_DEGREES = {"simplex": 4, "tensor": 16}
 FIELDS = ("density", "phase", "real", "imag")
 ENERGY_COLUMNS = ("kinetic_energy", "potential_energy", "interaction_energy", "rotation_energy")
 
@@ -44,6 +59,9 @@ class Case:
         snapshots: The number of equal intervals between snapshots (0 for none), or their times.
         fields: The arrays in each snapshot.
         diagnostics_every: Steps between rows of the diagnostics.
+        elements: "simplex", or on a Box "tensor": Gauss–Lobatto intervals, rectangles or bricks.
+        energy_shift: The scheme advances exp(i energy_shift t) u. "auto" is the chemical potential
+            of the initial state.
     """
 
     domain: Any
@@ -59,6 +77,8 @@ class Case:
     snapshots: int | Sequence[float] | None = None
     fields: Sequence[str] = FIELDS
     diagnostics_every: int | None = None
+    elements: str = "simplex"
+    energy_shift: float | str = 0
 
     def __post_init__(self) -> None:
         # By its attributes, so that describing a case need not import DOLFINx.
@@ -80,10 +100,22 @@ class Case:
         )
         if self.end_time < 0 or (self.steps and not self.end_time):
             raise InputError(f"end_time must be positive, not {self.end_time:g}.")
-        if self.degree > 4:
-            raise InputError(f"degree must be 1, 2, 3 or 4, not {self.degree}.")
+        self._check_method()
         self._check_observables()
         self._check_schedules()
+
+    def _check_method(self) -> None:
+        checks.store(self, elements=checks.choice("elements", self.elements, _HIGHEST_DEGREES))
+        if self.elements == "tensor" and not isinstance(self.domain, Box):
+            raise InputError("Tensor elements need a Box, and this case has a mesh of its own.")
+        if self.degree > _HIGHEST_DEGREES[self.elements]:
+            raise InputError(
+                f"degree must be at most 4, or 16 for tensor elements, not {self.degree}."
+            )
+        if isinstance(shift := self.energy_shift, str):
+            checks.store(self, energy_shift=checks.choice("energy_shift", shift, ["auto"]))
+        else:
+            checks.store(self, energy_shift=checks.real("energy_shift", shift))
 
     def _check_observables(self) -> None:
         observables = {} if self.observables is None else self.observables

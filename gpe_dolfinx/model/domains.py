@@ -32,7 +32,7 @@ def _interval(pair: Any) -> tuple[float, float]:
 
 @dataclass(frozen=True, init=False)
 class Box:
-    """An interval, rectangle or cuboid, cut into equal simplices.
+    """An interval, rectangle or cuboid, cut into equal cells.
 
     Args:
         bounds: One (low, high) pair per axis.

@@ -16,23 +16,24 @@ from mpi4py import MPI
 
 import numpy as np
 
-from gpe_dolfinx.fem.fields import Field, Wave
+from gpe_dolfinx.fem.fields import Stored
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.files import require_known_version, sync
 from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.runtime.parallel import collectively
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+VERSION_1_IDENTITY = {"elements": "simplex", "energy shift": 0.0}  # what it had no need to say
 FOLDER = "checkpoints"
 _KEPT = 2
 
 Array = np.ndarray
-type State = Mapping[str, Wave | Field]
+type State = Mapping[str, Stored]
 
 
 def _runs(keys: Array) -> Array:
-    """Keys as rows of (first, count), which is a single row on a box."""
+    """Keys as rows of (first, count), of which a box has few."""
     starts = np.flatnonzero(np.diff(keys, prepend=-2) != 1)
     return np.column_stack([keys[starts], np.diff(starts, append=len(keys))])
 
@@ -77,7 +78,7 @@ def write(run: Path, space: Space, state: State, step: int, details: Mapping[str
     comm, layout = space.comm, space.layout
     arrays = {"node_keys": _runs(layout.node_keys()), "cell_keys": _runs(layout.cell_keys())}
     for name, part in state.items():
-        arrays[name] = part.values[: space.owned] if isinstance(part, Wave) else part.values
+        arrays[name] = part.values[: space.owned] if part.is_nodal else part.values
     if space.lattice is None:  # enough to evaluate u without the mesh file
         arrays["vertices"], arrays["cell_vertices"] = space.vertices, space.cell_vertices
         arrays["cell_nodes"] = space.cell_nodes
@@ -130,17 +131,19 @@ class Checkpoint:
 
     def read(self, space: Space, state: State) -> None:
         """Fill `state`. Each rank picks its own keys out of the parts."""
-        for kind, keys, key_name in (
-            (Wave, space.layout.node_keys, "node_keys"),
-            (Field, space.layout.cell_keys, "cell_keys"),
+        for is_nodal, keys, key_name in (
+            (True, space.layout.node_keys, "node_keys"),
+            (False, space.layout.cell_keys, "cell_keys"),
         ):
-            targets = {name: part.values for name, part in state.items() if isinstance(part, kind)}
+            targets = {
+                name: part.values for name, part in state.items() if part.is_nodal == is_nodal
+            }
             if targets:
                 wanted = keys()
                 with collectively(space.comm):
                     self._pick(targets, wanted, key_name)
         for part in state.values():
-            if isinstance(part, Wave):
+            if part.is_nodal:
                 space.halo.update(part.values)
             elif not np.allclose(self.manifest["quadrature_points"], space.element.points):
                 raise InputError(f"{self.folder} was written with another Basix's quadrature rule.")
@@ -183,6 +186,9 @@ def _open(folder: Path, comm: MPI.Comm) -> Checkpoint | str:
     if damage := max(comm.allgather(damage)):
         return damage
     require_known_version(manifest["format_version"], FORMAT_VERSION, folder)
+    if manifest["format_version"] == 1:
+        manifest["identity"] |= VERSION_1_IDENTITY
+        manifest["energy_shift"] = 0.0
     return Checkpoint(folder, manifest)
 
 

@@ -26,7 +26,7 @@ from gpe_dolfinx.output.snapshot_xdmf import write_xdmf
 from gpe_dolfinx.runtime.errors import OutputError
 from gpe_dolfinx.runtime.files import PARTIAL_SUFFIX, sync
 from gpe_dolfinx.runtime.messages import log
-from gpe_dolfinx.runtime.parallel import collectively
+from gpe_dolfinx.runtime.parallel import collectively, exchange
 
 if TYPE_CHECKING:
     from gpe_dolfinx.fem.space import Space
@@ -82,7 +82,7 @@ class SnapshotWriter:
             with suppress(OSError):  # useless without the other ranks' pieces, and room is short
                 path.unlink()
             raise
-        if self._comm.size > _MANY_PIECES and not self._snapshots:
+        if np.count_nonzero(self._rows) > _MANY_PIECES and not self._snapshots:
             log.warning(
                 f"ParaView opens all {self._comm.size} pieces of a snapshot at once, and shows NaN "
                 "for those beyond its limit on open files. Start it after `ulimit -n "
@@ -146,33 +146,47 @@ class SnapshotWriter:
 
 
 class _GridShare:
-    """A rank's slab of a box, in which a periodic axis ends with a copy of its first plane."""
+    """A slab of a box, in which a periodic axis ends with a copy of its first plane.
+
+    Blocks that are not slabs are passed to the ranks that write them.
+    """
 
     def __init__(self, space: Space) -> None:
         lattice = space.lattice
         assert lattice is not None
-        self._comm = space.comm
-        self._owned = space.owned
-        self._slab_shape = (len(lattice.planes), *lattice.shape[-2::-1])
-        self._seams_in_slab = [(0, 0)] + [(0, int(closed)) for closed in lattice.periodic[-2::-1]]
-        self._seam_between_ranks = lattice.periodic[-1]
-        self._holds_last_plane = lattice.planes.stop == lattice.shape[-1]
-        self.rows = len(lattice.planes) + int(self._seam_between_ranks and self._holds_last_plane)
+        self._space, comm = space, space.comm
+        shape = [int(n) for n in np.add(lattice.shape, lattice.periodic)]
         self.geometry = Grid(
-            origin=[float(low) for low, _ in lattice.bounds],
-            spacing=[float(spacing) for spacing in lattice.spacing],
-            shape=[int(n) for n in np.add(lattice.shape, lattice.periodic)],
+            [float(low) for low, _ in lattice.bounds], list(map(float, lattice.spacing)), shape
         )
+        axes = zip(lattice.owned, lattice.shape, shape, strict=True)
+        ours = [
+            slice(line.start, end if line.stop == last else line.stop) for line, last, end in axes
+        ]
+        self._blocks = comm.allgather(ours[::-1])
+        is_slab = all(block[1:] == self._blocks[0][1:] for block in self._blocks)
+        ends = [block[0].stop for block in self._blocks]
+        if not is_slab or comm.size > _MANY_PIECES:
+            writers = min(comm.size, _MANY_PIECES)
+            ends = [shape[-1] * min(rank + 1, writers) // writers for rank in range(comm.size)]
+        self._slabs = list(map(slice, [0, *ends], ends))
+        self.rows = self._slabs[comm.rank].stop - self._slabs[comm.rank].start
 
     def select(self, values: np.ndarray) -> np.ndarray:
-        slab = values[: self._owned].reshape(self._slab_shape)
-        if self._seam_between_ranks:
-            first_plane = self._comm.bcast(slab[:1])
-            if self._holds_last_plane:
-                slab = np.concatenate([slab, first_plane])
-        if np.any(self._seams_in_slab):
-            slab = np.pad(slab, self._seams_in_slab, mode="wrap")
-        return slab
+        comm = self._space.comm
+        ours, slab = self._blocks[comm.rank], self._slabs[comm.rank]
+        block = self._space.on_even_grid(values)[tuple(slice(s.stop - s.start) for s in ours)]
+        if self._slabs == [each[0] for each in self._blocks]:
+            return block
+        parts = exchange(comm, [block[_within(theirs, ours[0])] for theirs in self._slabs])
+        joined = np.empty((self.rows, *self.geometry.shape[-2::-1]), dtype=values.dtype)
+        for (planes, *across), part in zip(self._blocks, parts, strict=True):
+            joined[_within(planes, slab), *across] = part
+        return joined
+
+
+def _within(wanted: slice, held: slice) -> slice:
+    return slice(max(0, wanted.start - held.start), max(0, wanted.stop - held.start))
 
 
 class _MeshShare:

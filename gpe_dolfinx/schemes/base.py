@@ -4,20 +4,20 @@ from abc import ABC, abstractmethod
 
 import ufl
 
-from gpe_dolfinx.fem.forms import Forms
+from gpe_dolfinx.fem.forms import Forms, Stages
 from gpe_dolfinx.fem.symbols import Expr
 
 # New values for waves and fields.
 type Assignment = dict[Expr, Expr]
 # A form is solved for `new`.
-type Instruction = ufl.Form | Assignment
+type Instruction = ufl.Form | Stages | Assignment
 
 
 class Scheme(Forms, ABC):
     substeps: tuple[float, ...] = (1.0,)  # the form is solved over each of these shares of τ
 
     @abstractmethod
-    def form(self) -> ufl.Form:
+    def form(self) -> ufl.Form | Stages:
         """The residual that `new`, the solution a step after `u`, makes vanish."""
 
     def memory(self) -> Assignment:

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-import ufl
 
-from gpe_dolfinx.fem.fields import Field, Wave
+from gpe_dolfinx.fem.fields import Stored, Wave
+from gpe_dolfinx.fem.forms import Stages
 from gpe_dolfinx.fem.method import Method
 from gpe_dolfinx.schemes.base import Instruction, Scheme
 from gpe_dolfinx.solvers.stepper import Stepper
@@ -28,10 +28,13 @@ class RunningScheme(Method):
     def _prepare(self, instructions: Sequence[Instruction]) -> Action:
         if not self.variables.terms.is_cubic:  # not before, as u may still have been changed
             self.variables.values["peak"] = self.u.space.largest(np.abs(self.u.values)) ** 2
-        actions = [
-            self.stepper.solver(each) if isinstance(each, ufl.Form) else self._assigner(each)
-            for each in instructions
-        ]
+        actions = []
+        for each in instructions:
+            actions.append(
+                self._assigner(each) if isinstance(each, dict) else self.stepper.solver(each)
+            )
+            if isinstance(each, Stages):
+                actions.append(self._assigner({self.scheme.new: each.result}))
 
         def act(time: float, tau: float) -> None:
             for action in actions:
@@ -56,7 +59,21 @@ class RunningScheme(Method):
 
     @cached_property
     def _accept(self) -> Action:
-        return self._prepare([self.scheme.memory() | {self.scheme.u: self.scheme.new}])
+        assign = self._prepare([self.scheme.memory() | {self.scheme.u: self.scheme.new}])
+        waves = [each.values for each in self.state().values() if isinstance(each, Wave)]
+        hamiltonian = self.stepper.hamiltonian
+
+        def accept(time: float, tau: float) -> None:
+            assign(time, tau)
+            # No term sees the overall phase, so what the shift took out can go straight back.
+            for values in waves if hamiltonian.shift else ():
+                values *= np.exp(-1j * tau * hamiltonian.shift)
+
+        return accept
+
+    def shift_energy(self, shift: float) -> None:
+        self.stepper.hamiltonian.lower_by(shift)
+        self.variables.values["shift"] = shift
 
     def start(self) -> None:
         self._prepare(self.scheme.start())(0.0, self._tau)
@@ -80,10 +97,10 @@ class RunningScheme(Method):
         return self.stepper.iterations
 
     @cached_property
-    def _state(self) -> dict[str, Wave | Field]:
+    def _state(self) -> dict[str, Stored]:
         return {"u": self.u} | {s.name: self.variables[s] for s in self.scheme.memory()}
 
-    def state(self) -> dict[str, Wave | Field]:
+    def state(self) -> dict[str, Stored]:
         return self._state
 
     @cached_property
@@ -91,11 +108,11 @@ class RunningScheme(Method):
         density = self.scheme.energy_correction()
         if density is None or isinstance(density, int):
             return lambda _: density
-        on_cells = self.variables.on_cells(density)
+        bound = self.variables.bind(density)
 
         def integrate(time: float) -> float:
-            on_cells.time = time
-            return float(on_cells.integrate()[0])
+            bound.time = time
+            return float(bound.integrate()[0])
 
         return integrate
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from gpe_dolfinx.analysis.measures import ElementMeasures, Measures
-from gpe_dolfinx.fem.assembly import Assembler
+from gpe_dolfinx.analysis.measures import ElementMeasures, Measures, NodalMeasures
+from gpe_dolfinx.fem.assembly import Assembler, assembler_for
 from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.method import Method
@@ -20,10 +20,9 @@ from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.symbols import symbols_of
 from gpe_dolfinx.fem.variables import Variables
 from gpe_dolfinx.model import checks
-from gpe_dolfinx.model.case import Case, step_size
+from gpe_dolfinx.model.case import SPLITTINGS, Case, step_size
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.functions import sample
-from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.runtime import stack
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
 from gpe_dolfinx.runtime.messages import log
@@ -52,7 +51,8 @@ class Shared:
 
     space: Space | None = None
     assembler: Assembler | None = None
-    initial: tuple[np.ndarray, dict[str, Any] | None] | None = None
+    # The values and the report on the ground state: for splittings, and for the other schemes.
+    initial: dict[bool, tuple[np.ndarray, dict[str, Any] | None]] = field(default_factory=dict)
 
 
 class Evolution:
@@ -77,14 +77,20 @@ class Evolution:
         self.tau, self.step, self.iterations = step_size(case), 0, 0
         self.ground_state: dict[str, Any] | None = None
 
+        self.energy_shift, self._is_splitting = 0.0, case.scheme in SPLITTINGS
+        kind = case.elements
+
         def check(dim: int, cells: int) -> None:
             preflight.check_combination(case, dim)
             resources.check_size(case, dim, cells, self.solver, self.comm, ignore_memory)
 
         if isinstance(box := case.domain, Box):
-            check(box.dim, math.factorial(box.dim) * math.prod(box.cells))
+            check(
+                box.dim,
+                math.prod(box.cells) * (math.factorial(box.dim) if kind == "simplex" else 1),
+            )
         with self.stopwatch("mesh"):
-            self.space = self._shared.space or Space(case.domain, case.degree, self.comm)
+            self.space = self._shared.space or Space(case.domain, case.degree, self.comm, kind)
         self._shared.space = self.space
         if not isinstance(box, Box):
             check(self.space.dim, self.comm.allreduce(len(self.space.cell_nodes)))
@@ -101,27 +107,29 @@ class Evolution:
     @property
     def _assembler(self) -> Assembler:
         with self.stopwatch("mesh"):
-            self._shared.assembler = self._shared.assembler or Assembler(self.space)
+            self._shared.assembler = self._shared.assembler or assembler_for(self.space)
         return self._shared.assembler
 
     @cached_property
     def _machinery(self) -> tuple[Method, Measures]:
         case = self.case
         with self.stopwatch("assembly"):
-            if case.scheme == "sp2":  # SciPy is slow to import
+            if self._is_splitting:  # SciPy is slow to import
                 from gpe_dolfinx.analysis.grid_measures import GridMeasures
                 from gpe_dolfinx.spectral.splitting import Splitting
 
-                return (splitting := Splitting(self.u, self.terms, self.tau)), GridMeasures(
-                    splitting
-                )
+                return (
+                    splitting := Splitting(case.scheme, self.u, self.terms, self.tau)
+                ), GridMeasures(splitting)
             # Solver errors may add up from step to step, so longer runs solve more accurately.
             tolerance = float(np.clip(2e-9 / max(1, case.steps), 1e-14, 1e-12))
             hamiltonian = Hamiltonian(self._assembler, case.equation)
-            variables = Variables(hamiltonian.terms, self.u)
+            variables = Variables(hamiltonian, self.u)
             stepper = _STEPPERS[self.solver](hamiltonian, variables, tolerance, self.stopwatch)
             running = RunningScheme(SCHEMES[case.scheme], stepper, self.tau)
-            return running, ElementMeasures(hamiltonian, self.u)
+            return running, (NodalMeasures if self.space.is_nodal else ElementMeasures)(
+                hamiltonian, self.u
+            )
 
     @property
     def method(self) -> Method:
@@ -133,20 +141,33 @@ class Evolution:
 
     def prepare(self, poll: Callable[[], None] = lambda: None) -> None:
         """Compute the initial state. `poll` is called now and then, and may raise."""
-        case, initial = self.case, self._shared.initial
+        case, known = self.case, self._shared.initial if self._keeps_initial else {}
         with self.stopwatch("ground_state"):
-            initial = initial or initial_values(case.initial, case.equation, self._assembler, poll)
-        if self._keeps_initial:
-            self._shared.initial = initial
-        self.u.values[:], self.ground_state = initial
-        del initial
-        measures, state = self.measures, list(preflight.layers(self.case.initial))[-1]
-        if self.case.scheme == "sp2" and isinstance(state, GroundState):
-            # The series through the nodes has a slightly different mass than the elements.
-            self.u.values *= math.sqrt(state.mass / measures.integrals(0.0).mass)
+            if self._is_splitting not in known:
+                arguments = case.initial, case.equation, self.space, self._searcher, poll
+                known[self._is_splitting] = initial_values(*arguments)
+        self.u.values[:], self.ground_state = known[self._is_splitting]
+        del known  # before the matrices take their room
+        _ = self.method  # which samples the potential everywhere, and may refuse it
+
+    def _searcher(self) -> Assembler:
+        """What a ground state is to be found with."""
+        if not self._is_splitting:
+            return self._assembler
+        from gpe_dolfinx.spectral.operators import SpectralAssembler
+
+        return SpectralAssembler(Space(self.case.domain, 1, self.comm, "tensor"))
+
+    def shift_energy(self, shift: float) -> None:
+        self.energy_shift = shift
+        self.method.shift_energy(shift)
 
     def start(self) -> None:
         with self.stopwatch("solve"):
+            shift = self.case.energy_shift
+            self.shift_energy(
+                self.measures.chemical_potential(0.0) if isinstance(shift, str) else shift
+            )
             self._attempt(self.method.start)
 
     def advance(self) -> None:

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from gpe_dolfinx.fem.assembly import Assembler
-from gpe_dolfinx.fem.element import element
 from gpe_dolfinx.fem.evaluation import Evaluator, mesh_locator, transfer
 from gpe_dolfinx.fem.fields import Wave
-from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.fem.space import Space, element
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.functions import sample
@@ -25,20 +24,24 @@ Array = np.ndarray
 
 
 def initial_values(
-    state: InitialState, equation: Equation, assembler: Assembler, poll: Callable[[], None]
+    state: InitialState,
+    equation: Equation,
+    space: Space,
+    assembler: Callable[[], Assembler],
+    poll: Callable[[], None],
 ) -> tuple[Array, dict[str, Any] | None]:
     """The values, zero on Dirichlet walls, and the report on the ground state if there is one."""
-    space, report = assembler.space, None
+    report = None
     match state:
         case GroundState():
             log.info("Finding the ground state ...")
-            values, report = Search(state, equation, poll).run(assembler)
+            values, report = Search(state, equation, poll).run(assembler())
             log.info(
                 f"Ground state: energy {report['energy']:.9g}, chemical potential "
                 f"{report['chemical_potential']:.9g}, in {report['seconds']:.1f} s."
             )
         case Imprint():
-            values, report = initial_values(state.state, equation, assembler, poll)
+            values, report = initial_values(state.state, equation, space, assembler, poll)
             values *= space.interpolate(lambda x: phase_factor(state, x))
         case SavedState():
             values = _saved(state, space)
@@ -76,7 +79,8 @@ def _saved(state: SavedState, space: Space) -> Array:
     if checkpoint.manifest["step"] < checkpoint.manifest["steps"]:
         log.warning(f"The run in {state.folder} has not finished: it is only at t = {time:g}.")
     if "box" in identity["mesh"]:
-        earlier = Wave(Space(Box(**identity["mesh"]["box"]), identity["degree"], space.comm))
+        box = Box(**identity["mesh"]["box"])
+        earlier = Wave(Space(box, identity["degree"], space.comm, identity["elements"]))
         checkpoint.read(earlier.space, {"u": earlier})
         evaluator, values = Evaluator.of(earlier.space), earlier.values
         evaluator.periods.clear()  # or a larger domain would be tiled with copies
@@ -89,7 +93,7 @@ def _saved_cells(
     checkpoint: checkpoints.Checkpoint, space: Space, degree: int
 ) -> tuple[Evaluator, Array]:
     """This rank's share of the cells of a saved unstructured mesh, and u on them."""
-    reference = element(space.dim, degree)
+    reference = element(space.dim, degree, "simplex")
     vertices, values = np.empty((0, space.dim)), np.empty(0, dtype=complex)
     corners = np.empty((0, space.dim + 1), dtype=int)
     nodes = np.empty((0, len(reference.nodes)), dtype=int)

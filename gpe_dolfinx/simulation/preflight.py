@@ -7,11 +7,10 @@ from mpi4py import MPI
 import numpy as np
 
 from gpe_dolfinx.fem.derived import Terms
-from gpe_dolfinx.fem.element import element
 from gpe_dolfinx.fem.formulas import Sampled
-from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.fem.space import Space, element
 from gpe_dolfinx.fem.symbols import symbols_of
-from gpe_dolfinx.model.case import Case
+from gpe_dolfinx.model.case import SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation, check_domain
 from gpe_dolfinx.model.functions import sample, sample_real
@@ -38,16 +37,18 @@ def check_combination(case: Case, dim: int) -> None:
     box = case.domain if isinstance(case.domain, Box) else None
     for equation in _equations(case):
         check_domain(equation, dim, box.boundary if box else ())
-    if case.scheme != "sp2":
+    if case.scheme not in SPLITTINGS:
         return
-    terms = Terms(case.equation, symbols_of(element(dim, 1)))
+    terms = Terms(case.equation, symbols_of(element(dim, 1, "simplex")))
     unfit = [p.term.name for p in terms.parts if not p.is_local and terms.diffusivities(p) is None]
     if case.degree != 1:
         unfit.insert(0, f"degree {case.degree}: its resolution is set by the cells alone")
     if box is None:
         unfit.insert(0, "a mesh other than a Box")
     if unfit:
-        raise InputError(f"sp2 cannot do {unfit[0]}. Use a finite element scheme, such as re.")
+        raise InputError(
+            f"{case.scheme} cannot do {unfit[0]}. Use a finite element scheme, such as re."
+        )
 
 
 def require_free_nodes(space: Space) -> None:
@@ -71,6 +72,7 @@ def try_functions(case: Case, space: Space) -> None:
         for part in Terms(equation, symbols_of(space.element)).parts:
             if part.term.column or equation is case.equation:
                 for sampled in part.sampled:
+                    _require_finite_nodes(sampled, space)
                     _require_pointwise(sampled, times if sampled.is_driven else times[:1], space)
     x = _spread_points(space)
     with collectively(space.comm):
@@ -98,6 +100,18 @@ def is_pointwise(function: Callable[[np.ndarray], np.ndarray], space: Space) -> 
     return bool(space.comm.allreduce(agrees, MPI.LAND))
 
 
+def _require_finite_nodes(sampled: Sampled, space: Space) -> None:
+    """Tensor elements sample just beside a vertex, where a singularity would seem finite."""
+    if space.element.is_tensor:
+        box, x = space.domain, space.vertices
+        walls = np.equal(box.boundary, "dirichlet") & np.isclose(
+            x[..., None], box.bounds, rtol=1e-14, atol=0
+        ).any(axis=-1)
+        with collectively(space.comm):
+            if (free := x[~walls.any(axis=1)]).size:
+                sampled.function(free.T, 0.0)
+
+
 def _require_pointwise(sampled: Sampled, times: Sequence[float], space: Space) -> None:
     if not all(is_pointwise(sampled.at(time), space) for time in times):
         raise InputError(
@@ -108,8 +122,10 @@ def _require_pointwise(sampled: Sampled, times: Sequence[float], space: Space) -
 
 
 def warn_of_idle_settings(case: Case, ranks: int) -> None:
-    if case.scheme == "sp2" and ranks > 1:
-        log.warning("sp2 gains nothing from several ranks. On one rank it uses all cores.")
+    if case.scheme in SPLITTINGS and ranks > 1:
+        log.warning(
+            f"{case.scheme} gains nothing from several ranks. On one rank it uses all cores."
+        )
     if case.end_time and not case.steps:
         log.warning("The case has an end_time but no steps, so it ends at the initial state.")
     times = case.snapshots if isinstance(case.snapshots, tuple) else ()

@@ -105,6 +105,8 @@ class FolderRecorder(Recorder):
         self._check_fit(saved, evolution.case)
         evolution.step = self._saved_step = saved["step"]
         evolution.ground_state, evolution.iterations = saved["ground_state"], saved["iterations"]
+        if evolution.step:
+            evolution.shift_energy(saved["energy_shift"])
         evolution.stopwatch.seconds.update(
             {name: evolution.stopwatch.seconds[name] + s for name, s in saved["seconds"].items()}
         )
@@ -133,7 +135,7 @@ class FolderRecorder(Recorder):
     def _check_fit(self, saved: dict[str, Any], case: Case) -> None:
         self._horizon, before = saved["horizon"], saved["identity"]
         if not saved["steps"]:  # a ground state alone may go on with any step
-            before = before | {"step size": self._identity["step size"]}
+            before = before | {key: self._identity[key] for key in ("step size", "energy shift")}
         if self._source and self._source == saved.get("source"):  # it may be random, or have moved
             before = before | {"initial state": self._identity["initial state"]}
         if changed := list(differences(before, self._identity)):
@@ -205,6 +207,7 @@ class FolderRecorder(Recorder):
             "source": self._source,
             "identity": self._identity,
             "iterations": evolution.iterations,
+            "energy_shift": evolution.energy_shift,
             "ground_state": evolution.ground_state,
             "seconds": dict(evolution.stopwatch.seconds),
         }

@@ -13,29 +13,39 @@ import numpy as np
 import psutil
 from petsc4py import PETSc
 
-from gpe_dolfinx.fem.element import element
-from gpe_dolfinx.model.case import Case
+from gpe_dolfinx.fem.space import element
+from gpe_dolfinx.model.case import SPLITTINGS, Case
 from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.simulation.preflight import layers
 
 _GIB = 2**30
+_STAGES = {"gauss4": 2, "gauss6": 3}
 # Entries in a row of a matrix's upper triangle, by dimension and degree.
 _ROW_LENGTHS = {1: (2, 2.5, 3, 3.5), 2: (4, 6.3, 9, 12.3), 3: (8, 15, 25, 38)}
 
 
 def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) -> float:
     """The peak memory of all ranks together, beyond what the libraries take."""
-    reference = element(dim, case.degree)
-    nodes = cells * case.degree**dim / math.factorial(dim)
-    entries = nodes * _ROW_LENGTHS[dim][case.degree - 1]
-    indices = 4 * (len(reference.nodes) + len(reference.pairs[0]))
+    reference = element(dim, case.degree, case.elements)
+    nodes, per_cell = cells * case.degree**dim * reference.volume, len(reference.nodes)
+    if reference.is_tensor:
+        entries, indices, samples = nodes, 4 * per_cell, nodes
+    else:
+        entries, samples = (
+            nodes * _ROW_LENGTHS[dim][case.degree - 1],
+            cells * len(reference.weights),
+        )
+        indices = 4 * (per_cell + len(reference.pairs[0]))
     needed = cells * indices + 36 * entries + 48 * nodes
-    stepping = 8 * cells * len(reference.weights) + 8 * entries + 130 * nodes
-    if case.scheme == "sp2":
+    stepping = 8 * samples + 8 * entries + 130 * nodes
+    stepping += _STAGES.get(case.scheme, 0) * (380 * nodes + 16 * entries)
+    if case.scheme in SPLITTINGS:
         stepping = 200 * nodes * ranks
     elif solver == "assembled":
-        stepping += (300 + 8 * len(reference.weights)) * cells + 200 * entries
+        stepping += (300 + 8 * len(reference.weights)) * cells + 200 * (
+            cells * per_cell**2 if reference.is_tensor else entries
+        )
     is_searched = any(isinstance(state, GroundState) for state in layers(case.initial))
     searching = 40 * entries + 130 * nodes if is_searched else 0
     return needed + max(stepping, searching)
@@ -77,9 +87,9 @@ def _free_earlier_jobs(needed: float, comm: MPI.Comm) -> None:
 def check_size(
     case: Case, dim: int, cells: int, solver: str, comm: MPI.Comm, ignore_memory: bool
 ) -> None:
-    reference = element(dim, case.degree)
+    reference = element(dim, case.degree, case.elements)
     needed = estimate_bytes(case, dim, cells, solver, comm.size)
-    unknowns = 2 * cells * case.degree**dim // math.factorial(dim)
+    unknowns = round(2 * cells * case.degree**dim * reference.volume)
     if unknowns > (largest := np.iinfo(PETSc.IntType).max):
         raise InputError(
             f"The job has about {unknowns:.3g} unknowns, more than this PETSc's index width allows "
@@ -99,7 +109,8 @@ def check_size(
             f"GiB is available{cause}. Use fewer cells or more machines, or try anyway with "
             "--ignore-memory (ignore_memory=True in Python)."
         )
-    least_ranks = math.ceil(cells * max(reference.mass_table.shape) / 2**31)
+    per_cell = len(reference.nodes) if reference.is_tensor else max(reference.mass_table.shape)
+    least_ranks = math.ceil(cells * per_cell / 2**31)
     if comm.size < least_ranks:
         raise InputError(
             f"The job's {cells:.3g} cells are too many for the 32-bit index width within one "

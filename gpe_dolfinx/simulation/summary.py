@@ -44,6 +44,8 @@ def summarise(
         "scheme": case.scheme,
         "dim": space.dim,
         "degree": case.degree,
+        "elements": case.elements,
+        "energy_shift": evolution.energy_shift,
         "nodes": space.nodes,
         "ranks": comm.size,
         "steps": case.steps,

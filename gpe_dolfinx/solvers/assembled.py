@@ -5,30 +5,33 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from gpe_dolfinx.fem.forms import Stages
 from gpe_dolfinx.solvers.inverses import use_lu
 from gpe_dolfinx.solvers.linear import LinearSolver
-from gpe_dolfinx.solvers.newton import Jacobian, Newton
+from gpe_dolfinx.solvers.newton import Jacobian, Newton, as_system
 from gpe_dolfinx.solvers.stepper import Solver, Stepper
 
 
 class AssembledStepper(Stepper):
     name = "assembled"
 
-    def solver(self, form: ufl.Form) -> Solver:
+    def solver(self, form: ufl.Form | Stages) -> Solver:
         return AssembledSolver(self, form)
 
 
 class AssembledSolver:
-    def __init__(self, stepper: Stepper, form: ufl.Form) -> None:
-        self._stepper, self._form = stepper, stepper.variables.compile(form)
-        self._length, self._at = getattr(form, "length", 1), getattr(form, "at", 0.5)
+    def __init__(self, stepper: Stepper, form: ufl.Form | Stages) -> None:
+        forms, unknowns = as_system(stepper.variables, form)
+        self._stepper, self._forms = stepper, list(map(stepper.variables.compile, forms))
+        self._unknowns = [stepper.variables[unknown] for unknown in unknowns]
+        self._length = getattr(form, "length", 1)
         self._jacobian = jacobian = Jacobian(stepper.variables, form)
         self._method: LinearSolver | Newton
-        if jacobian.is_constant:
+        if jacobian.is_constant and len(forms) == 1:
             self._method = LinearSolver(stepper.hamiltonian)
             (ksp := self._method.ksp).setOperators(jacobian.matrix)
         else:
-            self._method = Newton(stepper.hamiltonian, stepper.new, self._residual)
+            self._method = Newton(stepper.hamiltonian, self._unknowns, self._residual)
             self._method.snes.setJacobian(jacobian.assemble, jacobian.matrix)
             ksp = self._method.snes.getKSP()
         space = stepper.space
@@ -40,24 +43,27 @@ class AssembledSolver:
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
         self._method.configure()
 
-    def _residual(self, out: np.ndarray) -> None:
+    def _residual(self, rows: np.ndarray) -> None:
         with self._stepper.stopwatch("assembly"):
-            out.fill(0)
-            dolfinx.fem.assemble_vector(out.view(float), self._form)
-            self._stepper.hamiltonian.pattern.finish(out)
+            rows.fill(0)
+            for out, form in zip(rows, self._forms, strict=True):
+                dolfinx.fem.assemble_vector(out.view(float), form)
+                self._stepper.space.halo.accumulate(out)
+                out[self._stepper.space.fixed] = 0
 
     def __call__(self, time: float, tau: float) -> None:
         stepper, method, theta = self._stepper, self._method, self._length * tau
         with stepper.stopwatch("assembly"):
-            stepper.variables.update(tau, time + self._at * tau)
-            stepper.new.values[:] = stepper.u.values
+            stepper.variables.update(time, tau)
+            for unknown in self._unknowns:
+                unknown.values[:] = stepper.u.values
         if isinstance(method, Newton):
             if not method.solve(theta, stepper.goal(), stepper.tolerance):
                 raise method.failure()
             stepper.iterations += method.snes.getIterationNumber()
             return
         with stepper.stopwatch("assembly"):
-            self._residual(method.right_side)
+            self._residual(method.right_side[None])
             self._jacobian.assemble()
         stepper.iterations += method.solve(theta, stepper.goal())
         stepper.new.values -= method.solution

@@ -66,6 +66,15 @@ class Banded:
         schur[ours] = self._links[:, self._joints] - self._links @ self._responses.T
         self._schur_inverse = np.linalg.inv(total(self._space.comm, schur))
 
+    def is_positive(self) -> bool:
+        """Whether the matrix, which must be real, is positive definite."""
+        is_band_positive = self._space.comm.allreduce(
+            self._band[: self._space.size, 0].real.min() > 0, MPI.LAND
+        )
+        return is_band_positive and (
+            not self._joint_count or np.linalg.eigvalsh(self._schur_inverse)[0] > 0
+        )
+
     def _solve_band(self, right_side: Array) -> Array:
         self._work[: len(right_side)] = right_side
         self._work[self._outside] = 0

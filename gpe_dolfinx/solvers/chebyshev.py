@@ -22,7 +22,7 @@ from gpe_dolfinx.kernels.stencil import (
     sweeps,
 )
 from gpe_dolfinx.meshes.box_layout import BoxLayout
-from gpe_dolfinx.solvers.inverses import SINGLE_REACH, Inverse
+from gpe_dolfinx.solvers.inverses import SINGLE_REACH, Inverse, chebyshev_weights
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
 
 Array = np.ndarray
@@ -58,14 +58,6 @@ def _ellipse(
     return foci.mean(), (foci[1] - foci[0]) / 2, factors[best]
 
 
-def _weights(centre: complex, focus: complex, count: int) -> Array:
-    weights, ratio = [(1 / centre, 0j)], focus / centre
-    for _ in range(count - 1):
-        previous, ratio = ratio, 1 / (2 * centre / focus - ratio)
-        weights.append((2 * ratio / focus, ratio * previous))
-    return np.array(weights, dtype=np.complex64)
-
-
 class ChebyshevInverse(Inverse):
     name = "chebyshev"
     reach = SINGLE_REACH
@@ -78,23 +70,25 @@ class ChebyshevInverse(Inverse):
             isinstance(space.layout, BoxLayout)
             and space.layout.box.boundary == ("dirichlet", "dirichlet")
             and space.degree == 1
-            and min(space.layout.box.cells) >= 2 * space.comm.size
-            and matrix.hamiltonian.diffusivities() is not None
+            and space.layout.blocks.counts[0] == 1
+            and min(space.layout.box.cells[0], space.layout.box.cells[1] // space.comm.size) >= 2
+            and isinstance(matrix.theta, float)
+            and matrix.hamiltonian.terms.all_diffusivities() is not None
             and matrix.hamiltonian.dissipative is None
         )
 
     def __init__(self, matrix: StepMatrix) -> None:
         super().__init__(matrix)
         lattice, comm = self.space.lattice, self.space.comm
-        diffusivities = matrix.hamiltonian.diffusivities()
+        diffusivities = matrix.hamiltonian.terms.all_diffusivities()
         assert lattice is not None and diffusivities is not None
         self._diffusivities = diffusivities
         self._spacing, self._width = np.array(lattice.spacing), lattice.shape[0]
-        self._depth = min(_MOST_SWEEPS, comm.allreduce(len(lattice.planes), MPI.MIN) - 1)
+        self._depth = min(_MOST_SWEEPS, comm.allreduce(len(lattice.owned[1]), MPI.MIN) - 1)
         self._below = comm.rank - 1 if comm.rank else MPI.PROC_NULL
         self._above = comm.rank + 1 if comm.rank + 1 < comm.size else MPI.PROC_NULL
         self._first = self._depth * (comm.rank > 0)
-        self._end = self._first + len(lattice.planes)
+        self._end = self._first + len(lattice.owned[1])
         rows = self._end + self._depth * (comm.rank + 1 < comm.size)
         self._stencil = aligned_rows((rows, 4), self._width)
         self._b = aligned_rows((rows, 2), self._width)
@@ -106,7 +100,7 @@ class ChebyshevInverse(Inverse):
         comm.Sendrecv(rows[first : first + depth], self._below, 0, rows[end:], self._above)
 
     def update(self) -> None:
-        space, half = self.space, self.matrix.theta / 2
+        space, half = self.space, self.matrix.theta.real / 2
         ours = self._stencil[self._first : self._first + space.size // self._width]
         factor = half / self._spacing.prod()
         extract_stencil(ours, self._width, self.pattern.starts, self.matrix.symmetric, factor)
@@ -130,7 +124,7 @@ class ChebyshevInverse(Inverse):
         assert self._ellipse is not None
         centre, focus, factor = self._ellipse
         count = max(2, math.ceil(math.log(reduction / 2) / math.log(factor)))
-        weights = _weights(centre, focus, count)
+        weights = chebyshev_weights(centre, focus, count).astype(np.complex64)
         ours, done = slice(self._first, self._end), 0
         load_rows(self._b[ours], residual.reshape(-1, self._width), 1 / size)
         self._fill_halo(self._b)

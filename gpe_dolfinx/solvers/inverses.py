@@ -1,10 +1,12 @@
 """Ways to solve with the step matrix approximately. Double-precision refinement does the rest."""
 
 from abc import ABC, abstractmethod
+from functools import lru_cache
 
 import numpy as np
 from petsc4py import PETSc
 
+from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.solvers.banded import Banded
 from gpe_dolfinx.solvers.petsc_tools import wrap
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
@@ -58,7 +60,7 @@ class FactorisedInverse(Inverse):
 
     def __init__(self, matrix: StepMatrix) -> None:
         super().__init__(matrix)
-        self._factors: dict[float, tuple[PETSc.KSP, Array]] = {}
+        self._factors: dict[complex, tuple[PETSc.KSP, Array]] = {}
         self._right_side, self._solution = (
             wrap(self.space, np.zeros(self.space.size, dtype=complex)) for _ in range(2)
         )
@@ -67,7 +69,8 @@ class FactorisedInverse(Inverse):
         theta, diagonal = self.matrix.theta, self.matrix.diagonal()
         if theta in self._factors:
             ksp, factorised = self._factors[theta]
-            if self.space.largest(np.abs(diagonal - factorised) / diagonal.real) < 0.05:
+            scale = np.abs(self.pattern.diagonal(self.matrix.real))
+            if self.space.largest(np.abs(diagonal - factorised) / scale) < 0.05:
                 return
             ksp.destroy()
         ksp = PETSc.KSP().create(self.space.comm)
@@ -108,6 +111,16 @@ class FactorisedInverse(Inverse):
         return 1
 
 
+@lru_cache(maxsize=32)
+def chebyshev_weights(centre: complex, focus: complex, count: int) -> Array:
+    """(α, β) for each sweep x + α (b − A x) + β (x − the x before), from the spectrum's foci."""
+    weights, ratio = [(1 / centre, 0j)], focus / centre
+    for _ in range(count - 1):
+        previous, ratio = ratio, 1 / (2 * centre / focus - ratio)
+        weights.append((2 * ratio / focus, ratio * previous))
+    return np.array(weights, dtype=complex)
+
+
 def use_lu(ksp: PETSc.KSP) -> None:
     ksp.getPC().setType("lu")
     for package in ("mumps", "superlu_dist"):
@@ -116,6 +129,6 @@ def use_lu(ksp: PETSc.KSP) -> None:
             return
 
 
-def can_factorise(dim: int, nodes: int) -> bool:
-    """Whether sparse LU takes no more than a few GiB."""
-    return dim == 1 or nodes <= (1_100_000 if dim == 2 else 100_000)
+def can_factorise(space: Space) -> bool:
+    """Whether there is a matrix, and its sparse LU takes no more than a few GiB."""
+    return not space.is_nodal and space.nodes <= {1: np.inf, 2: 1_100_000, 3: 100_000}[space.dim]

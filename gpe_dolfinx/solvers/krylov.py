@@ -25,12 +25,12 @@ class KrylovInverse(Inverse):
         self.name = "cocg" if matrix.hamiltonian.is_real else "bicgstab"
         self._entries = np.zeros(len(matrix.mass), dtype=np.complex64)
         self._vectors = np.zeros((5, space.size), dtype=np.complex64)
-        self._theta, self._source = math.nan, matrix.skew
+        self._theta, self._source = complex(math.nan), matrix.skew
         is_ragged = space.lattice is None and (space.dim, space.degree) == (2, 1)
         pattern = self.pattern
         self._sliced = Sliced(space.size, pattern.rows(), pattern.columns) if is_ragged else None
         # Beyond this many iterations a factorisation is cheaper, where one fits.
-        self._patience = 400 * space.dim if can_factorise(space.dim, space.nodes) else 20_000
+        self._patience = 400 * space.dim if can_factorise(space) else 20_000
 
     def update(self) -> None:
         matrix, pattern = self.matrix, self.pattern
@@ -41,13 +41,22 @@ class KrylovInverse(Inverse):
             self._typical = self.space.largest(self._scale) or 1.0
             if matrix.skew is not None:
                 factors = self._scale[pattern.rows()] * self._scale[pattern.columns]
-                self._skew = (-matrix.theta / 2 * factors * matrix.skew).astype(np.float32)
+                self._skew = -matrix.theta / 2 * factors * matrix.skew
+                self._skew = self._skew.astype(np.complex64 if matrix.theta.imag else np.float32)
+        if self.space.is_nodal:
+            return
         parts = matrix.real, matrix.theta / 2, matrix.symmetric
         scale_matrix(self._entries, pattern.starts, pattern.columns, self._scale, *parts)
         if self._sliced:
             self._sliced.take(self._entries)
 
     def _multiply(self, y: Array, x: Array) -> complex:
+        if self.space.is_nodal:
+            self.matrix.add_product(
+                product := np.zeros(len(x), dtype=complex), 1.0, self._scale * x
+            )
+            np.multiply(self._scale, product, out=y)
+            return complex(x @ y)
         if self._sliced:
             return self._sliced.multiply(y, x)
         return self.pattern.multiply(y, x, self._entries)
@@ -59,7 +68,7 @@ class KrylovInverse(Inverse):
         unit = size * self._typical
         load_scaled(r, residual, scale, 1 / unit)
         space.halo.update(r)
-        method = self._cocg if self.matrix.skew is None else self._bicgstab
+        method = self._cocg if self.matrix.hamiltonian.is_real else self._bicgstab
         with np.errstate(all="ignore"):
             iterations = method(reduction**2)
         self.struggles = iterations == self._patience
@@ -96,7 +105,8 @@ class KrylovInverse(Inverse):
         def multiply(out: Array, vector: Array) -> None:
             out.fill(0)
             self._multiply(out, vector)
-            pattern.add_skew(out, vector, np.float32(1), self._skew)
+            if self.matrix.skew is not None:
+                pattern.add_skew(out, vector, np.float32(1), self._skew)
             space.halo.accumulate(out)
 
         def dots(*pairs: tuple[Array, Array]) -> Array:

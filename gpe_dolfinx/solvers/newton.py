@@ -7,10 +7,12 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
 
 from gpe_dolfinx.fem.fields import Wave
+from gpe_dolfinx.fem.forms import Stages
 from gpe_dolfinx.fem.operators import Hamiltonian
-from gpe_dolfinx.fem.symbols import depends_on
+from gpe_dolfinx.fem.symbols import Expr, depends_on
 from gpe_dolfinx.fem.variables import Variables
 from gpe_dolfinx.runtime.errors import NumericalError
 from gpe_dolfinx.solvers.petsc_tools import (
@@ -19,51 +21,72 @@ from gpe_dolfinx.solvers.petsc_tools import (
     is_given,
     reason_name,
     weakly,
-    wrap,
-    write,
 )
 from gpe_dolfinx.solvers.round_off import StepRoundOff
 
 Reason = PETSc.SNES.ConvergedReason
 
 
-class Jacobian:
-    """The derivative of a residual form with respect to `new`, assembled by DOLFINx."""
+def as_system(variables: Variables, form: ufl.Form | Stages) -> tuple[list[ufl.Form], list[Expr]]:
+    """The residuals, and their unknowns."""
+    if isinstance(form, Stages):
+        return list(form), form.unknowns
+    return [form], [variables.terms.symbols.wave("new")]
 
-    def __init__(self, variables: Variables, residual: ufl.Form) -> None:
-        space, new = variables.space, variables.terms.symbols.wave("new")
-        derivative = ufl.algorithms.expand_derivatives(ufl.derivative(residual, new))
-        self._form, self.is_constant = (
-            variables.compile(derivative),
-            not depends_on(derivative, new),
-        )
+
+class Jacobian:
+    """The derivative of the residuals with respect to their unknowns, assembled by DOLFINx."""
+
+    def __init__(self, variables: Variables, form: ufl.Form | Stages) -> None:
+        space, (residuals, unknowns) = variables.space, as_system(variables, form)
+        slopes = [expand_derivatives(ufl.derivative(r, y)) for r in residuals for y in unknowns]
+        self.is_constant = not any(depends_on(slope, y) for slope in slopes for y in unknowns)
+        self._forms, self._count = list(map(variables.compile, slopes)), len(unknowns)
         self._walls = dolfinx.fem.dirichletbc(
             np.zeros(2), space.fixed.astype(np.int32), space.pairs
         )
-        self.matrix = dolfinx.fem.petsc.create_matrix(self._form)
+        self._blocks = list(map(dolfinx.fem.petsc.create_matrix, self._forms))
+        self.matrix = self._blocks[0]
+        if self._count > 1:
+            variables.update(0.0, 1.0)
+            self._assemble_blocks()
+            rows = [self._blocks[k : k + self._count] for k in range(0, len(slopes), self._count)]
+            self._nest = PETSc.Mat().createNest(rows, comm=space.comm)
+            self.matrix = self._nest.convert("aij", PETSc.Mat())
+
+    def _assemble_blocks(self) -> None:
+        for number, (block, form) in enumerate(zip(self._blocks, self._forms, strict=True)):
+            block.zeroEntries()
+            on_walls = float(number % (self._count + 1) == 0)
+            dolfinx.fem.petsc.assemble_matrix(block, form, bcs=[self._walls], diag=on_walls)
+            block.assemble()
 
     def assemble(self, *_: object) -> None:
-        self.matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self.matrix, self._form, bcs=[self._walls])
-        self.matrix.assemble()
+        self._assemble_blocks()
+        if self._count > 1:
+            self._nest.convert("aij", self.matrix)
 
 
 class Newton:
-    """A SNES whose unknown is a wave. `residual` fills an array from that wave's values."""
+    """A SNES whose unknowns are waves. `residual` fills a row for each from their values."""
 
     def __init__(
         self,
         hamiltonian: Hamiltonian,
-        unknown: Wave,
+        unknowns: list[Wave],
         residual: Callable[[np.ndarray], None],
         is_approximate: bool = False,
     ) -> None:
         """With an approximate Jacobian, it gives up as soon as it contracts slowly."""
-        self._space, self._unknown, self._residual = hamiltonian.space, unknown, residual
-        self._is_approximate, self._update = is_approximate, math.inf
-        self._round_off = StepRoundOff(hamiltonian)
-        self._values = np.zeros_like(unknown.values)
-        self.residual_vector = wrap(self._space, self._values)
+        self._space, self._unknowns, self._residual = hamiltonian.space, unknowns, residual
+        self._is_approximate, self._round_off = is_approximate, StepRoundOff(hamiltonian)
+        self._update = math.inf
+        self._values = np.zeros((len(unknowns), self._space.size), dtype=complex)
+        owned = np.ascontiguousarray(self._values[:, : self._space.owned]).view(float).ravel()
+        self._is_shared = np.shares_memory(owned, self._values)
+        self.residual_vector = PETSc.Vec().createWithArray(
+            owned, (len(owned), None), comm=self._space.comm
+        )
         self._x = self.residual_vector.duplicate()
         self.snes = PETSc.SNES().create(self._space.comm)
         self.snes.setFunction(weakly(self._evaluate), self.residual_vector)
@@ -76,19 +99,24 @@ class Newton:
             self.snes.setConvergenceTest(weakly(self._test))
         configure(self.snes, SNES_PREFIX)
 
+    def _rows(self, values: np.ndarray) -> np.ndarray:
+        return values.view(complex).reshape(len(self._unknowns), -1)
+
     def _take(self, x: PETSc.Vec) -> None:
-        self._unknown.values[: self._space.owned] = x.array_r.view(complex)
-        self._space.halo.update(self._unknown.values)
+        for unknown, row in zip(self._unknowns, self._rows(x.array_r), strict=True):
+            unknown.values[: self._space.owned] = row
+            self._space.halo.update(unknown.values)
 
     def _evaluate(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         self._take(x)
         with f as out, np.errstate(all="ignore"):
             self._residual(self._values)
-            if f != self.residual_vector:
-                out[:] = self._values[: self._space.owned].view(float)
+            if f != self.residual_vector or not self._is_shared:
+                self._rows(out)[:] = self._values[:, : self._space.owned]
 
     def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         size, update, residual = norms
+        self._residuals.append(residual)
         if residual <= self._goal:
             return Reason.CONVERGED_FNORM_ABS
         previous, self._update = self._update, update if iteration else math.inf
@@ -96,20 +124,30 @@ class Newton:
             return Reason.ITERATING
         # On a fine mesh rounding hides the residual, but the updates still show the error.
         rate = update / previous if previous else 0.0
-        is_slow = rate > 0.7
-        if (is_slow or rate * update <= self._tolerance * size) and self._is_round_off(residual):
+        if (rate > 0.7 or rate * update <= self._tolerance * size) and self._is_round_off(residual):
             return Reason.CONVERGED_SNORM_RELATIVE
-        if is_slow and self._is_approximate and iteration > 2:
+        has_stalled = iteration > 5 and residual > 0.25 * self._residuals[-5]
+        if self._is_approximate and (has_stalled or residual > 100 * self._residuals[0]):
             return Reason.DIVERGED_DTOL
         return Reason.ITERATING
 
+    @property
+    def rate(self) -> float:
+        """By how much an iteration of the last solve cut the residual, on average."""
+        count, first = len(self._residuals) - 1, self._residuals[:1]
+        return (self._residuals[-1] / first[0]) ** (1 / count) if count > 0 else 0.0
+
     def _is_round_off(self, residual: float) -> bool:
-        return residual <= self._round_off(self._theta, self._unknown.values)
+        return residual <= math.hypot(
+            *(self._round_off(self._theta, u.values) for u in self._unknowns)
+        )
 
     def solve(self, theta: float, goal: float, tolerance: float) -> bool:
-        """Iterate from the unknown's present values. True if that converged."""
+        """Iterate from the unknowns' present values. True if that converged."""
         self._theta, self._goal, self._tolerance, self._update = theta, goal, tolerance, math.inf
-        write(self._space, self._x, self._unknown.values)
+        self._residuals: list[float] = []
+        for unknown, row in zip(self._unknowns, self._rows(self._x.array_w), strict=True):
+            row[:] = unknown.values[: self._space.owned]
         self.snes.solve(None, self._x)
         self._take(self._x)
         return self.snes.getConvergedReason() > 0

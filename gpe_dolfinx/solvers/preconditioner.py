@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.solvers.brick_inverse import BrickInverse
 from gpe_dolfinx.solvers.chebyshev import ChebyshevInverse
 from gpe_dolfinx.solvers.inverses import BandedInverse, FactorisedInverse, Inverse, can_factorise
 from gpe_dolfinx.solvers.krylov import KrylovInverse
@@ -18,11 +19,13 @@ def _candidates(matrix: StepMatrix) -> Iterator[Inverse]:
     space = matrix.space
     if space.dim == 1 and (direct := BandedInverse(matrix)).banded.applies:
         yield direct
-    if ChebyshevInverse.applies(matrix):
+    if space.is_nodal:
+        yield BrickInverse(matrix)
+    elif ChebyshevInverse.applies(matrix):
         yield ChebyshevInverse(matrix)
     if space.dim > 1:
         yield KrylovInverse(matrix)
-    if can_factorise(space.dim, space.nodes):
+    if can_factorise(space):
         yield FactorisedInverse(matrix)
 
 
@@ -30,11 +33,10 @@ class Preconditioner:
     """The context of a Python PC. It moves on to the next method when one struggles."""
 
     def __init__(self, matrix: StepMatrix) -> None:
-        self._space = matrix.space
+        self.matrix, self._space = matrix, matrix.space
         self._candidates = _candidates(matrix)
         self.inverse = next(self._candidates)
         self.is_stale = True
-        self.reduction = 1e-3  # of the residual, by one `apply`
         self.iterations = 0
 
     def escalate(self) -> bool:
@@ -59,10 +61,11 @@ class Preconditioner:
         if self.inverse.struggles:
             self.escalate()
 
+    def add_solution(self, x: np.ndarray, residual: np.ndarray, reduction: float) -> None:
+        if 0 < (norm := math.sqrt(self._space.dot(residual, residual))) < math.inf:
+            self.improve(x, residual, norm, reduction)
+
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, x: PETSc.Vec) -> None:
         x.zeroEntries()
-        if 0 < (norm := residual.norm()) < math.inf:
-            with x as values:
-                self.improve(
-                    values.view(complex), residual.array_r.view(complex), norm, self.reduction
-                )
+        with x as values:
+            self.add_solution(values.view(complex), residual.array_r.view(complex), 1e-3)

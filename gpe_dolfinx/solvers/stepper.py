@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import ufl
 
+from gpe_dolfinx.fem.forms import Stages
 from gpe_dolfinx.fem.operators import Hamiltonian
 from gpe_dolfinx.fem.variables import Variables
 from gpe_dolfinx.kernels.vectors import square_sums
@@ -36,5 +37,5 @@ class Stepper(ABC):
     def name(self) -> str: ...
 
     @abstractmethod
-    def solver(self, form: ufl.Form) -> Solver:
+    def solver(self, form: ufl.Form | Stages) -> Solver:
         """For the `new` that makes this residual vanish."""

@@ -1,28 +1,23 @@
 """The default stepper: compiled kernels under PETSc's KSP and SNES."""
 
-import math
-from collections import deque
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import ufl
 
-from gpe_dolfinx.fem.forms import MidpointStep
-from gpe_dolfinx.fem.formulas import OnCells
+from gpe_dolfinx.fem.forms import MidpointStep, Stages
+from gpe_dolfinx.fem.formulas import Bound
 from gpe_dolfinx.fem.symbols import WaveSymbol
-from gpe_dolfinx.kernels.vectors import add_multiple, combine
 from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.solvers.assembled import AssembledSolver, AssembledStepper
 from gpe_dolfinx.solvers.linear import LinearSolver
-from gpe_dolfinx.solvers.newton import Jacobian, Newton
-from gpe_dolfinx.solvers.petsc_tools import precondition, shell, weakly
+from gpe_dolfinx.solvers.nonlinear import MidpointSolver, StageSolver
+from gpe_dolfinx.solvers.petsc_tools import precondition, shell
 from gpe_dolfinx.solvers.preconditioner import Preconditioner
 from gpe_dolfinx.solvers.refinement import Refinement
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
 from gpe_dolfinx.solvers.stepper import Solver, Stepper
-
-_REMEMBERED = 4  # steps, for the first guess of a nonlinear one
 
 
 class TunedStepper(Stepper):
@@ -30,19 +25,31 @@ class TunedStepper(Stepper):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.matrix = StepMatrix(self.hamiltonian)
-        self.preconditioner = Preconditioner(self.matrix)
         self._is_assembled = False
+        self._for_stages: list[Preconditioner] = []
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        return Preconditioner(StepMatrix(self.hamiltonian))
+
+    @property
+    def matrix(self) -> StepMatrix:
+        return self.preconditioner.matrix
 
     @property
     def name(self) -> str:
-        return AssembledStepper.name if self._is_assembled else self.preconditioner.inverse.name
+        if self._is_assembled:
+            return AssembledStepper.name
+        return (self._for_stages or [self.preconditioner])[0].inverse.name
 
-    def solver(self, form: ufl.Form) -> Solver:
+    def solver(self, form: ufl.Form | Stages) -> Solver:
+        if isinstance(form, Stages):
+            self._for_stages = [Preconditioner(StepMatrix(self.hamiltonian, 0j)) for _ in form]
+            return StageSolver(self, form, self._for_stages)
         if isinstance(form, MidpointStep) and isinstance(form.old, WaveSymbol):
-            mean_field = self.variables.on_cells(form.mean_field)
+            mean_field = self.variables.bind(form.mean_field)
             if "new" in mean_field.program.waves and not mean_field.program.sloped:
-                return _NonlinearSolver(self, form, mean_field)
+                return MidpointSolver(self, form, self.preconditioner)
             if not mean_field.program.sloped:
                 return partial(self._solve_linear, form, mean_field)
         log.info("The scheme's form is no midpoint step: using the assembled solver.")
@@ -61,9 +68,7 @@ class TunedStepper(Stepper):
         solver.configure()
         return solver
 
-    def _solve_linear(
-        self, form: MidpointStep, mean_field: OnCells, time: float, tau: float
-    ) -> None:
+    def _solve_linear(self, form: MidpointStep, mean_field: Bound, time: float, tau: float) -> None:
         # Solving for new − old keeps the rounding errors in proportion to the change.
         solver, preconditioner, old = self._linear, self.preconditioner, self.variables[form.old]
         mean_field.time, theta = time + form.at * tau, form.length * tau
@@ -76,92 +81,3 @@ class TunedStepper(Stepper):
         solver.solve(theta, self.goal())
         self.iterations += preconditioner.iterations
         np.add(old.values, solver.solution, out=self.new.values)
-
-
-class _NonlinearSolver:
-    """Newton with the step matrix for a Jacobian, and with the true one where that is slow."""
-
-    def __init__(self, stepper: TunedStepper, form: MidpointStep, mean_field: OnCells) -> None:
-        self._stepper, self._form, self._mean_field = stepper, form, mean_field
-        self._new = new = stepper.new
-        self._old = stepper.variables[form.old]
-        self._work, self._fixed_part = np.zeros((2, len(new.values)), dtype=complex)
-        self._history: deque[np.ndarray] = deque(maxlen=_REMEMBERED)
-        self._history_theta = math.nan
-        self._quick = quick = Newton(stepper.hamiltonian, new, self._residual, is_approximate=True)
-        quick.snes.setJacobian(lambda *_: None, shell(quick.residual_vector, stepper.matrix))
-        quick.snes.getKSP().setType("preonly")
-        precondition(quick.snes.getKSP(), stepper.preconditioner)
-        quick.configure()
-
-    @cached_property
-    def _full(self) -> Newton:
-        log.info("A hard step: using the full Newton method where it is needed.")
-        stepper = self._stepper
-        self._jacobian = Jacobian(stepper.variables, self._form)
-        newton = Newton(stepper.hamiltonian, self._new, self._residual)
-        newton.snes.setJacobian(weakly(self._assemble_jacobian), self._jacobian.matrix)
-        ksp = newton.snes.getKSP()
-        ksp.setType("fgmres")
-        ksp.setTolerances(rtol=1e-5, max_it=300)
-        precondition(ksp, stepper.preconditioner)
-        newton.configure()
-        return newton
-
-    def _assemble_jacobian(self, *_: object) -> None:
-        self._stepper.preconditioner.is_stale = True
-        with self._stepper.stopwatch("assembly"):
-            self._jacobian.assemble()
-
-    def _residual(self, out: np.ndarray) -> None:
-        matrix, work = self._stepper.matrix, self._work
-        new, old = self._new.values, self._old.values
-        with self._stepper.stopwatch("assembly"):
-            # M (new − old) + iθ H middle = 2 (A middle − M old), in one pass over the matrix.
-            np.copyto(out, self._fixed_part)
-            combine(work, 0.5, new, 0.5, old)
-            matrix.assemble(self._linear, self._mean_field, self._theta)
-            matrix.add_product(out, 2.0, work)
-            matrix.pattern.finish(out)
-
-    def _guess(self, theta: float) -> None:
-        """Extrapolate the changes of the last steps that had this length."""
-        if theta != self._history_theta:
-            self._history_theta = theta
-            self._history.clear()
-        new, count = self._new.values, len(self._history)
-        new[:] = self._old.values
-        for age, change in enumerate(reversed(self._history), 1):
-            add_multiple(new, (-1.0) ** (age + 1) * math.comb(count, age), change)
-
-    def __call__(self, start: float, tau: float) -> None:
-        stepper, goal = self._stepper, self._stepper.goal()
-        self._theta = theta = self._form.length * tau
-        self._mean_field.time = time = start + self._form.at * tau
-        with stepper.stopwatch("assembly"):
-            self._linear = stepper.hamiltonian.hermitian(time)
-            self._fixed_part.fill(0)
-            stepper.matrix.pattern.add(
-                self._fixed_part, self._old.values, -2.0, stepper.matrix.mass
-            )
-
-        def converges(newton: Newton) -> bool:
-            stepper.preconditioner.is_stale = True
-            converged = newton.solve(theta, goal, stepper.tolerance)
-            stepper.iterations += newton.snes.getIterationNumber()
-            return converged
-
-        self._guess(theta)
-        if converges(self._quick):
-            self._history.append(self._new.values - self._old.values)
-            return
-        self._history.clear()
-        full = self._full
-        stepper.variables.update(tau, time)
-        while True:
-            self._new.values[:] = self._old.values
-            if converges(full):
-                return
-            linear_solve_failed = full.snes.getKSP().getConvergedReason() < 0
-            if not (linear_solve_failed and stepper.preconditioner.escalate()):
-                raise full.failure()

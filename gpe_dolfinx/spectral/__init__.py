@@ -1,1 +1,1 @@
-"""`sp2`: Strang splitting with fast transforms, on the nodes of a box."""
+"""Splitting schemes, with fast transforms, on the nodes of a box."""

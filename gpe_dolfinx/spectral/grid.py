@@ -1,11 +1,10 @@
 """Trigonometric series on a box: Fourier, sine or cosine along each axis, as its boundary asks."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
-import scipy.fft
 
 from gpe_dolfinx.model.domains import Box
 
@@ -37,14 +36,15 @@ class _Axis:
 
     @property
     def wavenumbers(self) -> Array:
+        """For each node's place in an array of coefficients. Those of Dirichlet walls stay zero."""
         if self.kind == "periodic":
             return self.extended_wavenumbers
-        return np.pi / self.length * np.arange(self.cells + 1)[self.unknowns]
+        return np.pi / self.length * np.arange(self.cells + 1)
 
     @property
     def extended_wavenumbers(self) -> Array:
         count = self.cells * (1 if self.kind == "periodic" else 2)
-        return 2 * np.pi * scipy.fft.fftfreq(count, self.length / self.cells)
+        return 2 * np.pi * np.fft.fftfreq(count, self.length / self.cells)
 
     def along(self, values: Array) -> Array:
         """Shape a 1D array to broadcast along this axis."""
@@ -55,7 +55,15 @@ class _Axis:
         if self.kind != "periodic":
             mirrored = u.take(np.arange(self.cells - 1, 0, -1), self.index)
             u = np.concatenate([u, -mirrored if self.kind == "dirichlet" else mirrored], self.index)
-        return scipy.fft.fft(u, axis=self.index, norm="forward")
+        return np.fft.fft(u, axis=self.index, norm="forward")
+
+    def slope(self, u: Array) -> Array:
+        spectrum = self.extended_spectrum(u) * self.along(1j * self.extended_wavenumbers)
+        slope = np.fft.ifft(spectrum, axis=self.index, norm="forward")
+        return np.ascontiguousarray(slope.take(np.arange(len(self.nodes)), self.index))
+
+    def slope_matrix(self) -> Array:
+        return replace(self, index=-1).slope(np.eye(len(self.nodes))).real.T
 
 
 class Grid:
@@ -80,35 +88,24 @@ class Grid:
         pairs = zip(diffusivities, self.axes, strict=True)
         return reduce(np.add, (axis.along(kappa * axis.wavenumbers**2) for kappa, axis in pairs))
 
-    def transform(self, values: Array, inverse: bool = False) -> Array:
-        """Between the values of the unknowns and their coefficients. May overwrite `values`."""
-        for kind, pair in (
-            ("periodic", (scipy.fft.fftn, scipy.fft.ifftn)),
-            ("dirichlet", (scipy.fft.dstn, scipy.fft.idstn)),
-            ("neumann", (scipy.fft.dctn, scipy.fft.idctn)),
-        ):
-            if axes := [axis.index for axis in self.axes if axis.kind == kind]:
-                variant = () if kind == "periodic" else (1,)
-                values = pair[inverse](
-                    values, *variant, axes=axes, overwrite_x=True, workers=self.threads
-                )
-        return values
-
     def integrate(self, values: Array) -> float:
         for axis in self.axes:
             values = values @ axis.weights
         return float(values)
 
     def gradient(self, u: Array) -> list[Array]:
-        slopes = []
-        for axis in self.axes:
-            spectrum = axis.extended_spectrum(u) * axis.along(1j * axis.extended_wavenumbers)
-            slope = scipy.fft.ifft(spectrum, axis=axis.index, norm="forward")
-            slopes.append(np.ascontiguousarray(slope.take(np.arange(len(axis.nodes)), axis.index)))
-        return slopes
+        return [axis.slope(u) for axis in self.axes]
 
     def evaluate(self, u: Array, x: Array) -> Array:
         """The series at points (dim, n); NaN outside the box."""
+        places = np.array(
+            [(along - a.low) / a.length * a.cells for along, a in zip(x, self.axes, strict=True)]
+        )
+        nodes = np.rint(places)
+        if (np.abs(places - nodes) < 1e-12).all() and (
+            (nodes >= 0) & (self.shape[::-1] > nodes.T).T
+        ).all():
+            return u[tuple(nodes.astype(int)[::-1])]
         spectrum = reduce(lambda values, axis: axis.extended_spectrum(values), self.axes, u)
         matters = np.nonzero(np.abs(spectrum) >= 1e-15 * np.abs(spectrum).max())
         modes = [np.unique(indices) for indices in matters]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpe_dolfinx.fem.formulas import OnCells, formula
+from gpe_dolfinx.fem.formulas import Bound, formula
 from gpe_dolfinx.fem.operators import Hamiltonian, Operator
 from gpe_dolfinx.fem.symbols import Expr, abs2
 from gpe_dolfinx.runtime.parallel import total
@@ -60,7 +60,11 @@ class Energy:
         if potential is not None:
             self.node_potential = potential.diagonal()
             self.node_potential /= self.pattern.diagonal(self.mass_matrix)
-        self.lowest_potential = -self.space.largest(-self.node_potential)
+        # On a wall V may be singular, and does not matter.
+        self.lowest_potential = -self.space.largest(
+            -np.delete(self.node_potential, self.space.fixed)
+        )
+        np.maximum(self.node_potential, self.lowest_potential, out=self.node_potential)
         extent = max(self.space.largest(x) + self.space.largest(-x) for x in self.space.vertices.T)
         self._least_scale = self.kinetic / extent**2
 
@@ -73,13 +77,13 @@ class Energy:
             return True
         return bool((slope.at_nodes(self.terms.values | {"u": u}, np.empty((len(u), 1))) < 0).any())
 
-    def _on_cells(self, expression: Expr, u: Array) -> OnCells:
-        return OnCells(
-            formula(self.space.dim, expression), self.space, self.terms.values | {"u": u}
+    def _bind(self, expression: Expr, u: Array) -> Bound:
+        return self.assembler.bind(
+            formula(self.space.dim, expression), self.terms.values | {"u": u}
         )
 
     def _weighted_by(self, expression: Expr, u: Array) -> Array:
-        return self.assembler.weighted_mass(self._on_cells(expression, u))
+        return self.assembler.weighted_mass(self._bind(expression, u))
 
     def at(self, direction: Array) -> Point:
         """The point of the sphere in this direction."""
@@ -93,7 +97,7 @@ class Energy:
         quadratic, mean_coupling = space.dot(u, gradient), space.dot(u, coupled)
         self_energy = mean_coupling / 2
         if not self.terms.is_cubic:
-            self_energy = float(self._on_cells(self.terms.interaction(self._rho), u).integrate()[0])
+            self_energy = float(self._bind(self.terms.interaction(self._rho), u).integrate()[0])
         mu = (quadratic + mean_coupling) / self.mass
         gradient += coupled
         gradient -= mu * mass_u
@@ -142,6 +146,12 @@ class Energy:
             for part in (a * a - b * b, 2 * a * b)
         )
         return Linearisation(operator.plus(1, self.response(point)), real + 1j * imag)
+
+    def spread(self, point: Point) -> float:
+        """The energies that preconditioners must span. A singular well would inflate `scale`."""
+        own = abs(point.chemical_potential - self.mean(point, self.node_potential))
+        coupled = 2 * abs(point.chemical_potential - point.energy / self.mass)
+        return min(point.scale, 4 * (own + coupled) + self._least_scale)
 
     def mean(self, point: Point, nodal: Array) -> float:
         """The mean of nodal values under the density."""

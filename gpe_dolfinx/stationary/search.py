@@ -96,8 +96,8 @@ class Search:
         hamiltonian = Hamiltonian(assembler, equation or self._equation, dissipates=False)
         return Energy(hamiltonian, self._wanted.mass)
 
-    def _energy_on(self, box: Box, like: Space) -> Energy:
-        return self._energy(Assembler(Space(box, like.degree, like.comm)))
+    def _energy_on(self, box: Box, like: Energy) -> Energy:
+        return self._energy(like.assembler.on(box))
 
     def _goal(self, energy: Energy, point: Point, tolerance: float) -> float:
         return tolerance if self._wanted.tolerance else max(tolerance, energy.round_off(point))
@@ -140,7 +140,7 @@ class Search:
         if (coarse := self._solve_coarser(energy)) is None:
             return self._solve_afresh(energy, tolerance), False
         if coarse.is_resolved and space.nodes > _CROP_ABOVE and (part := _support(coarse, space)):
-            cropped = self._energy_on(part, space)
+            cropped = self._energy_on(part, energy)
             point = self._descend(cropped, cropped.at(coarse.on(cropped.space)), tolerance / 2)
             start = replace(coarse, space=cropped.space, u=point.u).on(space)
             del cropped, point
@@ -158,7 +158,7 @@ class Search:
         # A coarse mesh can let an attractive cloud collapse that a fine one holds.
         if min(cells) < max(4, space.comm.size) or energy.is_attractive:
             return None
-        coarse = self._energy_on(Box(box.bounds, cells, box.boundary), space)
+        coarse = self._energy_on(Box(box.bounds, cells, box.boundary), energy)
         # Cropping must know the tails.
         tolerance = 1e-8 if space.nodes > _CROP_ABOVE else _ROUGH_TOLERANCE
         point, is_resolved = self._solve(coarse, max(tolerance, self._tolerance))

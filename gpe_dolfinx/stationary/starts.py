@@ -23,6 +23,7 @@ def cloud(energy: Energy) -> Point:
     """exp(−V/s), narrowed for as long as that lowers the energy."""
     space = energy.space
     depth = energy.node_potential - energy.lowest_potential
+    depth[space.fixed] = 0
     envelope, x = np.ones(space.size), _unit_coordinates(energy)
     if space.lattice is not None:
         for axis, kind in zip(x.T, space.domain.boundary, strict=True):

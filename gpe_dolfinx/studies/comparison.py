@@ -15,8 +15,9 @@ from typing import Any
 from mpi4py import MPI
 
 from gpe_dolfinx.fem.space import Space
-from gpe_dolfinx.model.case import Case
+from gpe_dolfinx.model.case import SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.output.checkpoints import VERSION_1_IDENTITY
 from gpe_dolfinx.output.folder import clear, locked
 from gpe_dolfinx.runtime import signals
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
@@ -130,7 +131,7 @@ class Study:
                 "--overwrite to replace it, or another --output."
             )
         record = json.loads(earlier)
-        if changed := list(differences(record["identity"], now)):
+        if changed := list(differences(VERSION_1_IDENTITY | record["identity"], now)):
             raise InputError(
                 f"The comparison in {self._folder} cannot be resumed, since these differ: "
                 f"{'; '.join(changed)}. Use --overwrite or another --output."
@@ -200,7 +201,7 @@ class Study:
 
 def _distance(run: Evolution, reference: Evolution) -> dict[str, float]:
     """Measured on the finer of two element meshes, where both functions are smooth in each cell."""
-    are_elements = "sp2" not in (run.case.scheme, reference.case.scheme)
+    are_elements = not {run.case.scheme, reference.case.scheme} & set(SPLITTINGS)
     if are_elements and reference.space.nodes > run.space.nodes:
         run, reference = reference, run
     return run.measures.errors(reference.measures.evaluate)

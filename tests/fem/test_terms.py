@@ -11,7 +11,7 @@ from solutions import gaussian, harmonic
 from gpe_dolfinx import Box, Case, Equation, GroundState, run
 from gpe_dolfinx.analysis.measures import ElementMeasures
 from gpe_dolfinx.fem import terms
-from gpe_dolfinx.fem.assembly import Assembler
+from gpe_dolfinx.fem.assembly import assembler_for
 from gpe_dolfinx.fem.derived import Terms, hermitian_blocks
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.formulas import formula
@@ -71,7 +71,7 @@ def test_a_new_term_with_a_first_derivative_and_one_that_varies_in_space(term, s
 def test_the_gradient_and_the_hessian_are_derivatives_of_the_measured_energy():
     space = Space(Box([(-2, 2), (-1, 2)], 4, "neumann"), 2)
     equation = Equation(0.7, harmonic, 3, 0.4, nonlinearity=lambda rho: np.log1p(rho) * rho**1.5)
-    hamiltonian, wave = Hamiltonian(Assembler(space), equation), Wave(space)
+    hamiltonian, wave = Hamiltonian(assembler_for(space), equation), Wave(space)
     u, v = np.random.default_rng(0).normal(size=(2, 2 * space.size)).view(complex)
 
     def energy_and_gradient(values):
@@ -90,7 +90,7 @@ def test_the_gradient_and_the_hessian_are_derivatives_of_the_measured_energy():
 
 def test_operators_couple_components_through_first_derivatives():
     space = Space(Box((0, 2 * np.pi), 30, "periodic"), 4)
-    symbols, assembler = symbols_of(space.element), Assembler(space)
+    symbols, assembler = symbols_of(space.element), assembler_for(space)
     home = symbols.wave("u").ufl_function_space()
     four = basix.ufl.blocked_element(home.ufl_element().sub_elements[0], shape=(4,))
     w = ufl.Coefficient(ufl.FunctionSpace(home.ufl_domain(), four))

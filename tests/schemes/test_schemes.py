@@ -66,7 +66,7 @@ def test_the_tuned_step_solves_the_form_and_agrees_with_the_assembled_one(method
 
     running.solve(2 * tau, tau)
     form = running.variables.compile(running.scheme.form())
-    running.variables.update(tau, (2 if scheme == "two-step" else 2.5) * tau)
+    running.variables.update(2 * tau, tau)
 
     def residual():
         values = dolfinx.fem.assemble_vector(form).array.view(complex)

@@ -28,13 +28,17 @@ def box_space(shape, periodic=None, bounds=BOUNDS, comm=MPI.COMM_WORLD):
         shape=shape,
         periodic=periodic,
         spacing=tuple(line[1] - line[0] for line in lines),
-        planes=planes,
+        owned=(*map(range, shape[:-1]), planes),
     )
-    lines[-1] = lines[-1][planes.start : planes.stop]
-    owned = np.stack(np.meshgrid(*lines[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, dim)
-    points = np.concatenate([owned, owned[:1] + 0.123])  # a ghost, which must not be written
+    closed = [np.append(line, line[0]) for line in lines]
+    closed[-1] = closed[-1][planes.start : planes.stop + 1]
+    grid = np.stack(np.meshgrid(*closed[::-1], indexing="ij")[::-1], axis=-1)
     return SimpleNamespace(
-        comm=comm, owned=len(owned), size=len(points), lattice=lattice, coordinates=lambda: points
+        comm=comm,
+        owned=int(np.prod(shape[:-1])) * len(planes),
+        lattice=lattice,
+        coordinates=lambda: grid.reshape(-1, dim),
+        on_even_grid=lambda values: values.reshape(grid.shape[:-1]),
     )
 
 

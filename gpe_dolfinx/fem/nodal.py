@@ -1,0 +1,107 @@
+"""Matrices where the nodes are the quadrature points: a weighted mass matrix is a diagonal."""
+
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.fem.bricks import Derivatives, line_mass
+from gpe_dolfinx.fem.formulas import Bound, Formula, OnNodes, Sampled, Values
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.fem.sparse import Pattern
+from gpe_dolfinx.kernels.vectors import add_diagonal_product
+from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.parallel import collectively
+
+Array = np.ndarray
+
+
+class DiagonalPattern(Pattern):
+    """A rank's share is the whole entry at its own nodes, and zero at its ghosts."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+
+    def zeros(self) -> Array:
+        return np.zeros(self.space.size)
+
+    def diagonal(self, matrix: Array) -> Array:
+        self.space.halo.update(diagonal := matrix.copy())
+        return diagonal
+
+    def add(
+        self, y: Array, x: Array, a: Any, first: Array, b: Any = None, second: Array | None = None
+    ) -> None:
+        add_diagonal_product(y, x, a, first, b, second)
+
+    def finish(self, y: Array) -> Array:
+        self.space.halo.update(y)
+        y[self.space.fixed] = 0
+        return y
+
+
+class NodalAssembler:
+    derivatives_class = Derivatives
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.pattern = space, DiagonalPattern(space)
+        self.mass = self.pattern.zeros()
+        lines = np.ix_(*(line_mass(space, axis) for axis in reversed(range(space.dim))))
+        self.mass[: space.owned] = reduce(np.multiply, lines).ravel()
+        self.lumped_mass = self.mass if space.comm.size == 1 else self.pattern.diagonal(self.mass)
+
+    def on(self, box: Box) -> "NodalAssembler":
+        return type(self)(Space(box, self.space.degree, self.space.comm, "tensor"))
+
+    def bind(self, formula: Formula, values: Values, time: float = 0.0) -> OnNodes:
+        return OnNodes(formula, self.space, values, time, self.mass, self._at_nodes)
+
+    def _at_nodes(self, source: Sampled, time: float) -> Array:
+        """The mean of the values in the cells around each node, by their weights."""
+        space, sums = self.space, self.pattern.zeros()
+        weights = space.volumes[0] * space.element.weights
+        with collectively(space.comm):
+            for cells in space.chunks():
+                values = source.function(space.points(cells), time).reshape(-1, len(weights))
+                np.add.at(sums, space.cell_nodes[cells].ravel(), (values * weights).ravel())
+        space.halo.accumulate(sums)
+        return np.divide(sums, self.lumped_mass, out=sums)
+
+    def add_weighted_mass(self, matrix: Array, weight: Bound) -> None:
+        weight.add_weighted(matrix)
+
+    def weighted_mass(self, weight: Bound) -> Array:
+        weight.add_weighted(matrix := self.pattern.zeros())
+        return matrix
+
+    def derivatives(
+        self, real: Mapping[tuple[int, int], Any], imag: Mapping[tuple[int, int], Any]
+    ) -> Derivatives | None:
+        """From the coefficients of a Hermitian form, each a number or a bound formula."""
+        axes, space = range(1, self.space.dim + 1), self.space
+        if not imag and set(real) <= {(0, 0)}:
+            return None
+        diffusivities = [real.get((j, j), 0.0) for j in axes]
+        is_fit = all(i == j for i, j in real) and all(0 in place for place in imag)
+        if not is_fit or not all(isinstance(kappa, float) for kappa in diffusivities):
+            raise InputError("Tensor elements cannot do this equation's derivatives.")
+        speeds = [self._speed(imag[0, j], j - 1) if (0, j) in imag else None for j in axes]
+        return self.derivatives_class(space, self.mass, np.array(diffusivities), speeds)
+
+    def _speed(self, coefficient: float | OnNodes, axis: int) -> Array:
+        space = self.space
+        values = (
+            coefficient.sample()
+            if isinstance(coefficient, OnNodes)
+            else np.full(space.size, coefficient)
+        )
+        block = values[: space.owned].reshape(
+            [len(line) for line in space.box_layout.lattice.owned][::-1]
+        )
+        layer = block.take([0], -1 - axis)
+        with collectively(space.comm):
+            if not np.allclose(block, layer, rtol=1e-12, atol=0):
+                raise InputError("Tensor elements cannot do a flow that varies along itself.")
+        return layer

@@ -1,0 +1,16 @@
+"""`gauss4` and `gauss6`: collocation at the Gauss points. Symplectic; they conserve the mass."""
+
+from gpe_dolfinx.fem.forms import Stages, gauss_tableau
+from gpe_dolfinx.fem.symbols import abs2
+from gpe_dolfinx.schemes.base import Scheme
+
+
+class Gauss4(Scheme):
+    points = 2
+
+    def form(self) -> Stages:
+        return self.stages(gauss_tableau(self.points), lambda stage: self.gamma(abs2(stage)))
+
+
+class Gauss6(Gauss4):
+    points = 3

@@ -1,0 +1,97 @@
+"""Chebyshev iteration on tensor elements, in single precision and with no matrix."""
+
+import math
+
+import numpy as np
+
+from gpe_dolfinx.fem.bricks import Bricks, Derivatives
+from gpe_dolfinx.kernels import bricks
+from gpe_dolfinx.solvers.inverses import SINGLE_REACH, Inverse, chebyshev_weights
+from gpe_dolfinx.solvers.step_matrix import StepMatrix
+
+Array = np.ndarray
+
+
+class BrickSweeps:
+    """Solves (identity + factor (T + local − i loss)) x = load / mass, roughly."""
+
+    def __init__(self, derivatives: Derivatives, parts: int = 2, has_loss: bool = False) -> None:
+        self._space = space = derivatives.space
+        self._bricks = layout = Bricks(space, np.float32, parts)
+        self._tables = derivatives.tables(layout)
+        self._x, self._b = [layout.new(), layout.new()], layout.new()
+        self._local = self._loss = layout.rows(derivatives.mass)
+        if has_loss:
+            self._loss = layout.rows(derivatives.mass)
+        self.scale = np.zeros(space.size)
+        self.scale[: space.owned] = 1 / derivatives.mass[: space.owned]
+        self.scale[space.fixed] = 0
+        self.typical_mass = space.largest(derivatives.mass)
+        self._sweep = bricks.sweep_kernel(parts, not derivatives.is_real, has_loss)
+
+    def take(self, weights: Array, is_loss: bool = False) -> tuple[float, float]:
+        """Take the local part from its matrix. Returns its least and largest value."""
+        rows = self._loss if is_loss else self._local
+        low, high = bricks.load_rows(rows, self._bricks.shape[0], weights, self.scale)
+        if self._space.comm.size == 1:
+            return low, high
+        return -self._space.largest(np.array(-low)), self._space.largest(np.array(high))
+
+    def add_solution(
+        self, x: Array, load: Array, size: float, identity: float, factor: complex, weights: Array
+    ) -> None:
+        """On the owned nodes. `size` is that of load / mass, and `weights` has a row a sweep."""
+        layout, (old, new) = self._bricks, self._x
+        alpha, beta = weights.T
+        factors = np.column_stack([1 + beta - identity * alpha, alpha, -factor * alpha, -beta])
+        start = bricks.start_kernel(layout.parts)
+        start(self._b, old, new, layout.shape, load.view(float), self.scale, 1 / size, alpha[0])
+        operator = self._tables, self._local, self._loss
+        for batch in [factors[1:]] if self._space.comm.size == 1 else factors[1:, None]:
+            layout.exchange(new)
+            self._sweep(old, new, self._b, layout.shape, operator, np.ascontiguousarray(batch))
+            old, new = (new, old) if len(batch) % 2 else (old, new)
+        bricks.add_kernel(layout.parts)(x.view(float), new, layout.shape, size)
+
+
+class BrickInverse(Inverse):
+    """The spectrum of the step matrix is a segment, or with losses a thin rectangle."""
+
+    name = "chebyshev"
+    reach = SINGLE_REACH
+    is_planned = True
+
+    def __init__(self, matrix: StepMatrix) -> None:
+        super().__init__(matrix)
+        self._derivatives: Derivatives | None = None
+
+    def update(self) -> None:
+        matrix, loss = self.matrix, self.matrix.hamiltonian.dissipative
+        if matrix.derivatives is not self._derivatives:
+            self._derivatives = matrix.derivatives
+            self._sweeps = BrickSweeps(matrix.derivatives, has_loss=loss is not None)
+            self._losses = (0.0, 0.0) if loss is None else self._sweeps.take(loss, is_loss=True)
+        kinetic = matrix.derivatives.bounds
+        low, high = np.add(kinetic, self._sweeps.take(matrix.symmetric)).tolist()
+        self._factor = factor = 0.5j * matrix.theta
+        self._centre = 1 + factor * ((low + high) / 2 - 0.5j * sum(self._losses))
+        self._focus = factor * (high - low) / 2
+        corner = 1 - 1j * (self._losses[1] - self._losses[0]) / (high - low)
+        self._rate = _radius(corner) / _radius(self._centre / self._focus)
+        # Scaling by the diagonal tames a high wall, which this iteration cannot.
+        has_wall = high - low > 10 * kinetic[1] and self._rate > 0.95
+        self.struggles = has_wall or not self._rate < 0.9995
+
+    def improve(self, x: Array, residual: Array, size: float, reduction: float) -> int:
+        count = max(2, math.ceil(math.log(reduction / 2) / math.log(self._rate)))
+        weights = chebyshev_weights(self._centre, self._focus, count)
+        self._sweeps.add_solution(
+            x, residual, size / self._sweeps.typical_mass, 1, self._factor, weights
+        )
+        return count
+
+
+def _radius(z: complex) -> float:
+    """Of the ellipse through z with the foci ±1: the sum of its half axes."""
+    root = (z * z - 1) ** 0.5
+    return max(abs(z + root), abs(z - root))

@@ -1,0 +1,253 @@
+"""The tuned solvers for steps whose mean field depends on the unknowns."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import deque
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from gpe_dolfinx.fem.fields import Wave
+from gpe_dolfinx.fem.forms import MidpointStep, Stages
+from gpe_dolfinx.kernels.vectors import add_multiple, combine
+from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.solvers.anderson import Anderson
+from gpe_dolfinx.solvers.newton import Jacobian, Newton
+from gpe_dolfinx.solvers.petsc_tools import precondition, shell, weakly
+from gpe_dolfinx.solvers.preconditioner import Preconditioner
+from gpe_dolfinx.solvers.step_matrix import StepMatrix
+from gpe_dolfinx.solvers.stepper import Stepper
+
+Array = np.ndarray
+
+_REMEMBERED = 4  # steps, for the first guess
+_FEW = 5  # iterations, which are not worth accelerating
+
+
+def _context(**methods: Any) -> object:
+    """For a Python PC or matrix."""
+    return SimpleNamespace(**{name: weakly(method) for name, method in methods.items()})
+
+
+class NonlinearSolver(ABC):
+    """Accelerated Newton with step matrices for a Jacobian, and the true one where that fails."""
+
+    def __init__(
+        self,
+        stepper: Stepper,
+        form: Any,
+        old: Wave,
+        unknowns: list[Wave],
+        inverses: list[Preconditioner],
+    ) -> None:
+        self._stepper, self._form, self._space = stepper, form, stepper.space
+        self._old, self._unknowns, self._inverses = old, unknowns, inverses
+        self._history: deque[list[Array]] = deque(maxlen=_REMEMBERED)
+        self._history_tau, self._last_iterations, self._reduction = math.nan, 0, 1e-3
+        self._quick = quick = Newton(
+            stepper.hamiltonian, unknowns, self._residual, is_approximate=True
+        )
+        quick.snes.setJacobian(lambda *_: None, shell(quick.residual_vector, self._operator()))
+        quick.snes.getKSP().setType("preonly")
+        precondition(quick.snes.getKSP(), _context(apply=self._accelerated))
+        quick.configure()
+        self._anderson = Anderson(self._space.comm, quick.residual_vector.local_size)
+
+    @abstractmethod
+    def _operator(self) -> object:
+        """The context of the approximate Jacobian, which only a user's own KSP multiplies by."""
+
+    @abstractmethod
+    def _begin(self, start: float, tau: float) -> float:
+        """Prepare the residual for a step. Returns the θ that sets its round-off."""
+
+    @abstractmethod
+    def _residual(self, out: Array) -> None:
+        """Fill a row for each unknown."""
+
+    @abstractmethod
+    def _invert(self, out: Array, residual: Array, reduction: float) -> None:
+        """Solve with the approximate Jacobian, into zeros. Both are (unknown, owned node)."""
+
+    def _plain(self, _: PETSc.PC, residual: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.zeroEntries()
+        with x as values:
+            shape = len(self._unknowns), -1
+            load = residual.array_r.view(complex).reshape(shape)
+            self._invert(values.view(complex).reshape(shape), load, self._reduction)
+
+    def _accelerated(self, pc: PETSc.PC, residual: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._plain(pc, residual, x)
+        is_slow = self._last_iterations > _FEW or self._quick.snes.getIterationNumber() >= _FEW - 1
+        if is_slow and self._quick.snes.getKSP().getType() == "preonly":
+            with x as values:
+                self._anderson.accelerate(values)
+
+    @cached_property
+    def _full(self) -> Newton:
+        log.info("A hard step: using the full Newton method where it is needed.")
+        newton = Newton(self._stepper.hamiltonian, self._unknowns, self._residual)
+        if self._space.is_nodal:  # by differences of the residual, so that no matrix is stored
+            newton.snes.setJacobian(
+                weakly(self._refresh), P=shell(newton.residual_vector, self._operator())
+            )
+            newton.snes.setUseMF(True)
+        else:
+            self._jacobian = Jacobian(self._stepper.variables, self._form)
+            newton.snes.setJacobian(weakly(self._refresh), self._jacobian.matrix)
+        ksp = newton.snes.getKSP()
+        ksp.setType("fgmres")
+        ksp.setTolerances(rtol=1e-5, max_it=300)
+        precondition(ksp, _context(apply=self._plain))
+        newton.configure()
+        return newton
+
+    def _refresh(self, _: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, __: PETSc.Mat) -> None:
+        self._make_stale()
+        with self._stepper.stopwatch("assembly"):
+            (jacobian if self._space.is_nodal else self._jacobian).assemble()
+
+    def _make_stale(self) -> None:
+        for inverse in self._inverses:
+            inverse.is_stale = True
+
+    def _guess(self, tau: float) -> None:
+        """Extrapolate the changes of the last steps that had this length."""
+        if tau != self._history_tau:
+            self._history_tau = tau
+            self._history.clear()
+        turn, count = np.exp(-1j * tau * self._stepper.hamiltonian.shift), len(self._history)
+        for number, unknown in enumerate(self._unknowns):
+            unknown.values[:] = self._old.values
+            for age, changes in enumerate(reversed(self._history), 1):
+                add_multiple(
+                    unknown.values, -((-turn) ** age) * math.comb(count, age), changes[number]
+                )
+
+    def __call__(self, start: float, tau: float) -> None:
+        stepper, goal = self._stepper, self._stepper.goal()
+        with stepper.stopwatch("assembly"):
+            theta = self._begin(start, tau)
+
+        def converges(newton: Newton) -> bool:
+            self._make_stale()
+            converged = newton.solve(theta, goal, stepper.tolerance)
+            stepper.iterations += newton.snes.getIterationNumber()
+            return converged
+
+        self._guess(tau)
+        self._anderson.restart()
+        if converges(self._quick):
+            self._history.append([each.values - self._old.values for each in self._unknowns])
+            self._last_iterations = self._quick.snes.getIterationNumber()
+            # A linear solve need be little better than what an iteration gains.
+            self._reduction = min(0.05, max(1e-3, self._quick.rate / 2))
+            return
+        self._history.clear()
+        full, self._reduction = self._full, 1e-3
+        stepper.variables.update(start, tau)
+        while True:
+            for unknown in self._unknowns:
+                unknown.values[:] = self._old.values
+            if converges(full):
+                return
+            linear_solve_failed = full.snes.getKSP().getConvergedReason() < 0
+            if not (linear_solve_failed and sum(each.escalate() for each in self._inverses)):
+                raise full.failure()
+
+
+class MidpointSolver(NonlinearSolver):
+    def __init__(self, stepper: Stepper, form: MidpointStep, inverse: Preconditioner) -> None:
+        self._matrix, self._mean_field = inverse.matrix, stepper.variables.bind(form.mean_field)
+        self._work, self._fixed_part = np.zeros((2, stepper.space.size), dtype=complex)
+        super().__init__(stepper, form, stepper.variables[form.old], [stepper.new], [inverse])
+
+    def _operator(self) -> object:
+        return self._matrix
+
+    def _begin(self, start: float, tau: float) -> float:
+        self._theta = self._form.length * tau
+        self._mean_field.time = time = start + self._form.at * tau
+        self._linear = self._stepper.hamiltonian.hermitian(time)
+        self._fixed_part.fill(0)
+        self._matrix.pattern.add(self._fixed_part, self._old.values, -2.0, self._matrix.mass)
+        return self._theta
+
+    def _residual(self, rows: Array) -> None:
+        matrix, work, out = self._matrix, self._work, rows[0]
+        with self._stepper.stopwatch("assembly"):
+            # M (new − old) + iθ H middle = 2 (A middle − M old), in one pass over the matrix.
+            np.copyto(out, self._fixed_part)
+            combine(work, 0.5, self._unknowns[0].values, 0.5, self._old.values)
+            matrix.assemble(self._linear, self._mean_field, self._theta)
+            matrix.add_product(out, 2.0, work)
+            matrix.pattern.finish(out)
+
+    def _invert(self, out: Array, residual: Array, reduction: float) -> None:
+        self._inverses[0].add_solution(out[0], residual[0], reduction)
+
+
+class StageSolver(NonlinearSolver):
+    """In the eigenvectors of the tableau, the stages are midpoint steps of complex lengths."""
+
+    def __init__(self, stepper: Stepper, form: Stages, inverses: list[Preconditioner]) -> None:
+        variables, hamiltonian = stepper.variables, stepper.hamiltonian
+        self._matrix, self._mean_fields = (
+            StepMatrix(hamiltonian),
+            list(map(variables.bind, form.mean_fields)),
+        )
+        self._eigenvalues, self._from_modes = np.linalg.eig(form.tableau.matrix)
+        self._to_modes = np.linalg.inv(self._from_modes)
+        self._work = np.zeros((2, len(form), stepper.space.size), dtype=complex)
+        super().__init__(stepper, form, stepper.u, [variables[y] for y in form.unknowns], inverses)
+
+    def _operator(self) -> object:
+        return _context(mult=self._multiply)
+
+    def _multiply(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        (modes, images), owned = self._work, self._space.owned
+        modes[:, :owned] = self._to_modes @ x.array_r.view(complex).reshape(len(modes), -1)
+        images.fill(0)
+        for inverse, mode, image in zip(self._inverses, modes, images, strict=True):
+            self._space.halo.update(mode)
+            inverse.matrix.add_product(image, 1.0, mode)
+            inverse.matrix.pattern.finish(image)
+        y.array_w[:] = (self._from_modes @ images[:, :owned]).view(float).ravel()
+
+    def _begin(self, start: float, tau: float) -> float:
+        self._tau, times = tau, start + tau * self._form.tableau.times
+        self._linear = list(map(self._stepper.hamiltonian.hermitian, times))
+        for mean_field, time in zip(self._mean_fields, times, strict=True):
+            mean_field.time = time
+        return tau
+
+    def _residual(self, out: Array) -> None:
+        matrix, (flows, changes) = self._matrix, self._work
+        with self._stepper.stopwatch("assembly"):
+            flows.fill(0)
+            for k, stage in enumerate(self._unknowns):
+                matrix.assemble(self._linear[k], self._mean_fields[k], self._tau)
+                matrix.add_flow(flows[k], 1.0, stage.values)
+                if k == len(flows) // 2:
+                    self._freeze()
+            np.matmul(self._form.tableau.matrix, flows.view(float), out=out.view(float))
+            for row, stage in zip(out, self._unknowns, strict=True):
+                combine(changes[0], 1.0, stage.values, -1.0, self._old.values)
+                matrix.pattern.add(row, changes[0], None, matrix.mass)
+                matrix.pattern.finish(row)
+
+    def _freeze(self) -> None:
+        for inverse, eigenvalue in zip(self._inverses, self._eigenvalues, strict=True):
+            if inverse.is_stale:
+                inverse.matrix.follow(self._matrix, complex(2 * self._tau * eigenvalue))
+
+    def _invert(self, out: Array, residual: Array, reduction: float) -> None:
+        loads, modes = self._work[:, :, : self._space.owned]
+        np.matmul(self._to_modes, residual, out=loads)
+        modes.fill(0)
+        for inverse, mode, load in zip(self._inverses, modes, loads, strict=True):
+            inverse.add_solution(mode, load, reduction)
+        np.matmul(self._from_modes, modes, out=out)
