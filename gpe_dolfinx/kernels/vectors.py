@@ -85,10 +85,10 @@ def add_diagonal_product(y: Array, x: Array, a: Any, first: Array, b: Any, secon
 
 
 @kernel
-def multiply_by_lines(block: Array, x: Array, y: Array, z: Array) -> None:
-    """block[k, j, i] *= x[i] y[j] z[k]."""
-    for k in range(len(z)):
-        for j in range(len(y)):
+def multiply_by_lines(block: Array, ranges: Array, x: Array, y: Array, z: Array) -> None:
+    """block[k, j, i] *= x[i] y[j] z[k], within the ranges of i, j and k."""
+    for k in range(ranges[2, 0], ranges[2, 1]):
+        for j in range(ranges[1, 0], ranges[1, 1]):
             factor = y[j] * z[k]
-            for i in range(len(x)):
+            for i in range(np.uintp(ranges[0, 0]), np.uintp(ranges[0, 1])):
                 block[k, j, i] *= factor * x[i]

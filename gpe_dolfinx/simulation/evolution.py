@@ -114,7 +114,7 @@ class Evolution:
     def _machinery(self) -> tuple[Method, Measures]:
         case = self.case
         with self.stopwatch("assembly"):
-            if self._is_splitting:  # SciPy is slow to import
+            if self._is_splitting:  # FFTW is slow to import
                 from gpe_dolfinx.analysis.grid_measures import GridMeasures
                 from gpe_dolfinx.spectral.splitting import Splitting
 

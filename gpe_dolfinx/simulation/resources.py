@@ -1,7 +1,6 @@
 """Refusing a job that cannot fit, before it is built."""
 
 import gc
-import itertools
 import math
 import resource
 from contextlib import suppress
@@ -73,14 +72,15 @@ def _bytes_within_ulimit() -> float:
     return min(room)
 
 
-_jobs = itertools.count(1)
+_uncollected: list[float] = []  # the sizes of earlier jobs
 
 
 def _free_earlier_jobs(needed: float, comm: MPI.Comm) -> None:
     """Their arrays and communicators wait in reference cycles, which Python is slow to look for."""
-    number = next(_jobs)
-    if number > 1 and (needed > _GIB / 16 or number % 16 == 0):
+    if len(_uncollected) >= 16 or (_uncollected and sum(_uncollected) + needed > _GIB / 2):
         gc.collect()
+        _uncollected.clear()
+    _uncollected.append(needed)
     PETSc.garbage_cleanup(comm)
 
 

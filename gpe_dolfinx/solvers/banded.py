@@ -26,7 +26,10 @@ class Banded:
         self._factorise, self._substitute = band_kernels(width)
         rows, columns = pattern.rows().astype(int), pattern.columns.astype(int)
         joint = np.zeros(space.size)
-        joint[space.owned :] = joint[columns[columns - rows > width]] = 1
+        far = columns - rows > width
+        joint[space.owned :] = joint[
+            min(np.unique(columns[far]), np.unique(rows[far]), key=len)
+        ] = 1
         space.halo.accumulate(joint)
         joint[space.fixed] = 0
         self._joints = joints = np.flatnonzero(joint)
@@ -60,7 +63,7 @@ class Banded:
             link[nodes] = real[places] + factor * imag[places]
         self._responses = np.zeros_like(self._links)
         for link, response in zip(self._links, self._responses, strict=True):
-            response[:] = self._solve_band(link)
+            response[:] = self._solve_band(link + 1e-150)  # or its tails would be subnormal
         schur = np.zeros((self._joint_count,) * 2, dtype=complex)
         ours = np.ix_(self._numbers, self._numbers)
         schur[ours] = self._links[:, self._joints] - self._links @ self._responses.T

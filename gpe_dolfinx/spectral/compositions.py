@@ -1,6 +1,6 @@
 """The splittings, as the shares of a step that the local and the kinetic flows take in turn.
 
-Those of order 4 and 6 are from S. Blanes and P. C. Moan, J. Comput. Appl. Math. 142 (2002) 313.
+Those of order 4 and 6 are Blanes and Moan's Runge–Kutta–Nyström methods of 6 and 11 stages (2002).
 """
 
 from typing import NamedTuple
@@ -47,23 +47,5 @@ COMPOSITIONS = {
             -0.246331761062075,
             0.357208872795928,
         ],
-    ),
-    "s6": _composition(
-        4,
-        6,
-        [0.0792036964311957, 0.353172906049774, -0.0420650803577195],
-        [0.209515106613362, -0.143851773179818],
-    ),
-    "s10": _composition(
-        6,
-        10,
-        [
-            0.0502627644003922,
-            0.413514300428344,
-            0.0450798897943977,
-            -0.188054853819569,
-            0.541960678450780,
-        ],
-        [0.148816447901042, -0.132385865767784, 0.067307604692185, 0.432666402578175],
     ),
 }

@@ -12,7 +12,7 @@ Array = np.ndarray
 
 
 @dataclass(frozen=True)
-class _Axis:
+class Axis:
     index: int  # in an array, where x comes last
     low: float
     length: float
@@ -71,14 +71,14 @@ class Grid:
 
     def __init__(self, box: Box, ranks: int) -> None:
         self.axes = [
-            _Axis(-1 - axis, low, high - low, box.cells[axis], box.boundary[axis])
+            Axis(-1 - axis, low, high - low, box.cells[axis], box.boundary[axis])
             for axis, (low, high) in enumerate(box.bounds)
         ]
         self.shape = tuple(len(axis.nodes) for axis in reversed(self.axes))
         self.unknowns = tuple(axis.unknowns for axis in reversed(self.axes))
         self.x = [axis.along(axis.nodes) for axis in self.axes]
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.threads = cores or 1 if ranks == 1 and np.prod(self.shape) > 2**16 else 1
+        self.threads = cores or 1 if ranks == 1 and np.prod(self.shape) > 2**15 else 1
 
     def points(self) -> Array:
         return np.array([np.broadcast_to(x, self.shape).ravel() for x in self.x])

@@ -34,9 +34,7 @@ class SpectralDerivatives(Derivatives):
     def _filtered(self, whole: Array, factors: Array) -> Array:
         transforms = self._transforms
         np.copyto(transforms.work, whole)
-        transforms.forward()
-        transforms.work *= factors
-        transforms.backward()
+        transforms.multiply(factors)
         ours = self._ours(transforms.work) / transforms.norm
         return ours if np.iscomplexobj(whole) else ours.real
 
