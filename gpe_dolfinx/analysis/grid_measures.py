@@ -7,13 +7,13 @@ import numpy as np
 from gpe_dolfinx.analysis.measures import Measures
 from gpe_dolfinx.analysis.norms import abs2, named_errors
 from gpe_dolfinx.fem.formulas import Formula
-from gpe_dolfinx.spectral.splitting import Splitting
+from gpe_dolfinx.spectral.splitting import SpectralSplitting
 
 Array = np.ndarray
 
 
 class GridMeasures(Measures):
-    def __init__(self, method: Splitting) -> None:
+    def __init__(self, method: SpectralSplitting) -> None:
         self.terms, self._method, self._grid = method.terms, method, method.grid
 
     def _integrate(self, densities: Formula, time: float) -> Array:

@@ -35,10 +35,6 @@ def number(text: str) -> float:
     return float(text)
 
 
-def energy_shift(text: str) -> float | str:
-    return text if text.strip().isalpha() else float(text)
-
-
 def cell_counts(text: str) -> Any:
     """200, or 200x100 for each axis."""
     counts = [float(part) for part in re.split(r"[x,]", text)]
@@ -62,7 +58,6 @@ def add_case_arguments(parser: Parser) -> None:
     add("--elements", metavar="simplex|tensor", help="tensor: rectangles or bricks, on a Box")
     add(
         "--energy-shift",
-        type=energy_shift,
         metavar="C|auto",
         help="takes exp(-iCt) out of the error",
     )

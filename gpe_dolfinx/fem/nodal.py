@@ -56,9 +56,9 @@ class NodalAssembler:
         return type(self)(Space(box, self.space.degree, self.space.comm, "tensor"))
 
     def bind(self, formula: Formula, values: Values, time: float = 0.0) -> OnNodes:
-        return OnNodes(formula, self.space, values, time, self.mass, self._at_nodes)
+        return OnNodes(formula, self.space, values, time, self.mass, self.at_nodes)
 
-    def _at_nodes(self, source: Sampled, time: float) -> Array:
+    def at_nodes(self, source: Sampled, time: float) -> Array:
         """The mean of the values in the cells around each node, by their weights."""
         space, sums = self.space, self.pattern.zeros()
         weights = space.volumes[0] * space.element.weights

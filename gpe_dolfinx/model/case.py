@@ -12,21 +12,14 @@ from gpe_dolfinx.model.functions import UserFunction
 from gpe_dolfinx.model.initial import InitialState, check_initial
 from gpe_dolfinx.runtime.errors import InputError, unknown_name
 
+# With their orders.
+SPECTRAL_SPLITTINGS = {"sp2": 2, "sp4": 4, "sp6": 6}
+ELEMENT_SPLITTINGS = {"es2": 2, "es4": 4, "es6": 6}
 SCHEME_NAMES = (
-    "im",
-    "cn",
-    "re",
-    "re2",
-    "lcn",
-    "two-step",
-    "sp2",
-    "cn4",
-    "gauss4",
-    "gauss6",
-    "sp4",
-    "sp6",
+    *("im", "cn", "re", "re2", "lcn", "two-step", "cn4", "gauss4", "gauss6"),
+    *SPECTRAL_SPLITTINGS,
+    *ELEMENT_SPLITTINGS,
 )
-SPLITTINGS = ("sp2", "sp4", "sp6")
 _HIGHEST_DEGREES = {"simplex": 4, "tensor": 16}
 FIELDS = ("density", "phase", "real", "imag")
 ENERGY_COLUMNS = ("kinetic_energy", "potential_energy", "interaction_energy", "rotation_energy")
@@ -108,14 +101,20 @@ class Case:
         checks.store(self, elements=checks.choice("elements", self.elements, _HIGHEST_DEGREES))
         if self.elements == "tensor" and not isinstance(self.domain, Box):
             raise InputError("Tensor elements need a Box, and this case has a mesh of its own.")
+        if self.scheme in ELEMENT_SPLITTINGS and self.elements != "tensor":
+            raise InputError(f'{self.scheme} needs elements="tensor" (--elements tensor) on a Box.')
         if self.degree > _HIGHEST_DEGREES[self.elements]:
             raise InputError(
                 f"degree must be at most 4, or 16 for tensor elements, not {self.degree}."
             )
-        if isinstance(shift := self.energy_shift, str):
-            checks.store(self, energy_shift=checks.choice("energy_shift", shift, ["auto"]))
-        else:
-            checks.store(self, energy_shift=checks.real("energy_shift", shift))
+        shift = self.energy_shift
+        if isinstance(shift, str):
+            try:
+                shift = float(shift)
+            except ValueError:
+                checks.store(self, energy_shift=checks.choice("energy_shift", shift, ["auto"]))
+                return
+        checks.store(self, energy_shift=checks.real("energy_shift", shift))
 
     def _check_observables(self) -> None:
         observables = {} if self.observables is None else self.observables

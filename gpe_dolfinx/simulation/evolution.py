@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -15,12 +15,13 @@ from gpe_dolfinx.fem.assembly import Assembler, assembler_for
 from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.method import Method
+from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.operators import Hamiltonian
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.symbols import symbols_of
 from gpe_dolfinx.fem.variables import Variables
 from gpe_dolfinx.model import checks
-from gpe_dolfinx.model.case import SPLITTINGS, Case, step_size
+from gpe_dolfinx.model.case import ELEMENT_SPLITTINGS, SPECTRAL_SPLITTINGS, Case, step_size
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.functions import sample
 from gpe_dolfinx.runtime import stack
@@ -77,7 +78,7 @@ class Evolution:
         self.tau, self.step, self.iterations = step_size(case), 0, 0
         self.ground_state: dict[str, Any] | None = None
 
-        self.energy_shift, self._is_splitting = 0.0, case.scheme in SPLITTINGS
+        self.energy_shift, self._is_spectral = 0.0, case.scheme in SPECTRAL_SPLITTINGS
         kind = case.elements
 
         def check(dim: int, cells: int) -> None:
@@ -111,48 +112,55 @@ class Evolution:
         return self._shared.assembler
 
     @cached_property
-    def _machinery(self) -> tuple[Method, Measures]:
-        case = self.case
+    def _hamiltonian(self) -> Hamiltonian:
+        assembler = self._assembler
         with self.stopwatch("assembly"):
-            if self._is_splitting:  # FFTW is slow to import
-                from gpe_dolfinx.analysis.grid_measures import GridMeasures
-                from gpe_dolfinx.spectral.splitting import Splitting
+            return Hamiltonian(assembler, self.case.equation)
 
-                return (
-                    splitting := Splitting(case.scheme, self.u, self.terms, self.tau)
-                ), GridMeasures(splitting)
+    @cached_property
+    def method(self) -> Method:
+        case, problem = self.case, (self.u, self.terms, self.tau)
+        with self.stopwatch("assembly"):
+            if self._is_spectral:  # FFTW is slow to import
+                from gpe_dolfinx.spectral.splitting import SpectralSplitting
+
+                return SpectralSplitting(SPECTRAL_SPLITTINGS[case.scheme], *problem)
+            if order := ELEMENT_SPLITTINGS.get(case.scheme):
+                from gpe_dolfinx.splitting.elements import ElementSplitting
+
+                nodal: Any = self._assembler if self.space.is_nodal else NodalAssembler(self.space)
+                forms = Variables(self._hamiltonian, self.u) if self.solver == "assembled" else None
+                return ElementSplitting(order, *problem, nodal, forms)
             # Solver errors may add up from step to step, so longer runs solve more accurately.
             tolerance = float(np.clip(2e-9 / max(1, case.steps), 1e-14, 1e-12))
-            hamiltonian = Hamiltonian(self._assembler, case.equation)
-            variables = Variables(hamiltonian, self.u)
+            hamiltonian, variables = self._hamiltonian, Variables(self._hamiltonian, self.u)
             stepper = _STEPPERS[self.solver](hamiltonian, variables, tolerance, self.stopwatch)
-            running = RunningScheme(SCHEMES[case.scheme], stepper, self.tau)
-            return running, (NodalMeasures if self.space.is_nodal else ElementMeasures)(
-                hamiltonian, self.u
-            )
+            return RunningScheme(SCHEMES[case.scheme], stepper, self.tau)
 
-    @property
-    def method(self) -> Method:
-        return self._machinery[0]
-
-    @property
+    @cached_property
     def measures(self) -> Measures:
-        return self._machinery[1]
+        if self._is_spectral:
+            from gpe_dolfinx.analysis.grid_measures import GridMeasures
+
+            return GridMeasures(cast(Any, self.method))
+        return (NodalMeasures if self.space.is_nodal else ElementMeasures)(
+            self._hamiltonian, self.u
+        )
 
     def prepare(self, poll: Callable[[], None] = lambda: None) -> None:
         """Compute the initial state. `poll` is called now and then, and may raise."""
         case, known = self.case, self._shared.initial if self._keeps_initial else {}
         with self.stopwatch("ground_state"):
-            if self._is_splitting not in known:
+            if self._is_spectral not in known:
                 arguments = case.initial, case.equation, self.space, self._searcher, poll
-                known[self._is_splitting] = initial_values(*arguments)
-        self.u.values[:], self.ground_state = known[self._is_splitting]
+                known[self._is_spectral] = initial_values(*arguments)
+        self.u.values[:], self.ground_state = known[self._is_spectral]
         del known  # before the matrices take their room
         _ = self.method  # which samples the potential everywhere, and may refuse it
 
     def _searcher(self) -> Assembler:
         """What a ground state is to be found with."""
-        if not self._is_splitting:
+        if not self._is_spectral:
             return self._assembler
         from gpe_dolfinx.spectral.operators import SpectralAssembler
 

@@ -10,7 +10,7 @@ from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.formulas import Sampled
 from gpe_dolfinx.fem.space import Space, element
 from gpe_dolfinx.fem.symbols import symbols_of
-from gpe_dolfinx.model.case import SPLITTINGS, Case
+from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation, check_domain
 from gpe_dolfinx.model.functions import sample, sample_real
@@ -37,7 +37,7 @@ def check_combination(case: Case, dim: int) -> None:
     box = case.domain if isinstance(case.domain, Box) else None
     for equation in _equations(case):
         check_domain(equation, dim, box.boundary if box else ())
-    if case.scheme not in SPLITTINGS:
+    if case.scheme not in SPECTRAL_SPLITTINGS:
         return
     terms = Terms(case.equation, symbols_of(element(dim, 1, "simplex")))
     unfit = [p.term.name for p in terms.parts if not p.is_local and terms.diffusivities(p) is None]
@@ -122,7 +122,7 @@ def _require_pointwise(sampled: Sampled, times: Sequence[float], space: Space) -
 
 
 def warn_of_idle_settings(case: Case, ranks: int) -> None:
-    if case.scheme in SPLITTINGS and ranks > 1:
+    if case.scheme in SPECTRAL_SPLITTINGS and ranks > 1:
         log.warning(
             f"{case.scheme} gains nothing from several ranks. On one rank it uses all cores."
         )

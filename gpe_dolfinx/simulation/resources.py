@@ -13,7 +13,7 @@ import psutil
 from petsc4py import PETSc
 
 from gpe_dolfinx.fem.space import element
-from gpe_dolfinx.model.case import SPLITTINGS, Case
+from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
 from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.simulation.preflight import layers
@@ -39,7 +39,7 @@ def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) ->
     needed = cells * indices + 36 * entries + 48 * nodes
     stepping = 8 * samples + 8 * entries + 130 * nodes
     stepping += _STAGES.get(case.scheme, 0) * (380 * nodes + 16 * entries)
-    if case.scheme in SPLITTINGS:
+    if case.scheme in SPECTRAL_SPLITTINGS:
         stepping = 200 * nodes * ranks
     elif solver == "assembled":
         stepping += (300 + 8 * len(reference.weights)) * cells + 200 * (

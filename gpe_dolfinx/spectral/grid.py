@@ -1,12 +1,13 @@
 """Trigonometric series on a box: Fourier, sine or cosine along each axis, as its boundary asks."""
 
-import os
+import math
 from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
 from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.splitting.team import threads_for
 
 Array = np.ndarray
 
@@ -77,8 +78,7 @@ class Grid:
         self.shape = tuple(len(axis.nodes) for axis in reversed(self.axes))
         self.unknowns = tuple(axis.unknowns for axis in reversed(self.axes))
         self.x = [axis.along(axis.nodes) for axis in self.axes]
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.threads = cores or 1 if ranks == 1 and np.prod(self.shape) > 2**15 else 1
+        self.threads = threads_for(math.prod(self.shape) // 2, ranks)
 
     def points(self) -> Array:
         return np.array([np.broadcast_to(x, self.shape).ravel() for x in self.x])

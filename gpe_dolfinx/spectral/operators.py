@@ -70,5 +70,5 @@ class SpectralDerivatives(Derivatives):
 class SpectralAssembler(NodalAssembler):
     derivatives_class = SpectralDerivatives
 
-    def _at_nodes(self, source: Sampled, time: float) -> Array:
+    def at_nodes(self, source: Sampled, time: float) -> Array:
         return self.space.interpolate(source.at(time)).real.copy()

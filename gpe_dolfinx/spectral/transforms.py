@@ -5,22 +5,18 @@ all axes but the last, and then in pencils along that one.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, pairwise
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 import pyfftw
 
 from gpe_dolfinx.kernels.vectors import multiply_by_lines
 from gpe_dolfinx.spectral.grid import Axis, Grid
+from gpe_dolfinx.splitting.team import Phase, Task, Team
 
 Array = np.ndarray
-# Gives None, or a number that is not finite if something has gone wrong.
-type Task = Callable[[], Any]
 
 _REAL_KINDS = {"dirichlet": "FFTW_RODFT00", "neumann": "FFTW_REDFT00"}
 _PLANNING = {"flags": ("FFTW_MEASURE", "FFTW_DESTROY_INPUT"), "planning_timelimit": 1.0}
@@ -35,10 +31,6 @@ class Piece:
     backward: list[Task]
 
 
-def work_through(tasks: Sequence[Task]) -> float:
-    return sum([task() or 0.0 for task in tasks])
-
-
 class Transforms:
     """Between the values in `work` and their coefficients, which take the unknowns' places."""
 
@@ -51,7 +43,9 @@ class Transforms:
         )
         self.pencils = self._pieces([last], inner[-1]) if inner else []
         self.work.fill(0)
-        self._threads = ThreadPoolExecutor(grid.threads)
+        self.team, both = Team(grid.threads), (self.slabs, self.pencils)
+        self._forward = self.team.job([[piece.forward for piece in each] for each in both])
+        self._backward = self.team.job([[piece.backward for piece in each] for each in both])
         self.norm = float(math.prod(len(axis.extended_wavenumbers) for axis in grid.axes))
 
     def _pieces(self, axes: list[Axis], cut: Axis) -> list[Piece]:
@@ -84,7 +78,7 @@ class Transforms:
         ranges[-1 - cut.index], plane = (start, stop), math.prod(shape[1:])
         return Piece(ranges, range(start * plane, stop * plane), forward, backward)
 
-    def filters(self, lines: list[Array]) -> tuple[list[list[Task]], list[list[Task]]]:
+    def filters(self, lines: list[Array]) -> tuple[Phase, Phase]:
         """For each slab and pencil, the tasks that multiply by a factor for each axis's modes."""
         ones = [np.ones(count, dtype=complex) for count in self._block.shape[::-1]]
         last = len(lines) - 1 or 1
@@ -95,29 +89,11 @@ class Transforms:
             multiply = partial(multiply_by_lines, self._block, piece.ranges, *factors)
             return [*piece.forward, multiply, *piece.backward]
 
-        return [tasks(p, in_slabs) for p in self.slabs], [
-            tasks(p, in_pencils) for p in self.pencils
-        ]
-
-    def shared_out(self, pieces: list[list[Task]]) -> list[Task]:
-        """Tasks that do those of all the pieces."""
-        threads = min(self._grid.threads, len(pieces))
-        if threads <= 1:
-            return list(chain.from_iterable(pieces))
-        ends = pairwise(len(pieces) * k // threads for k in range(threads + 1))
-        ours, *others = (list(chain.from_iterable(pieces[slice(*run)])) for run in ends)
-        submit = self._threads.submit
-
-        def together() -> float:
-            helpers = [submit(work_through, tasks) for tasks in others]
-            return work_through(ours) + sum(helper.result() for helper in helpers)
-
-        return [together]
+        slabs = [tasks(piece, in_slabs) for piece in self.slabs]
+        return slabs, [tasks(piece, in_pencils) for piece in self.pencils]
 
     def multiply(self, factors: Array) -> None:
         """Each coefficient by its factor, and by `norm`."""
-        for way in ("forward", "backward"):
-            for pieces in (self.slabs, self.pencils):
-                work_through(self.shared_out([getattr(piece, way) for piece in pieces]))
-            if way == "forward":
-                self.work *= factors
+        self._forward()
+        self.work *= factors
+        self._backward()

@@ -15,7 +15,7 @@ from typing import Any
 from mpi4py import MPI
 
 from gpe_dolfinx.fem.space import Space
-from gpe_dolfinx.model.case import SPLITTINGS, Case
+from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.output.checkpoints import VERSION_1_IDENTITY
 from gpe_dolfinx.output.folder import clear, locked
@@ -201,7 +201,7 @@ class Study:
 
 def _distance(run: Evolution, reference: Evolution) -> dict[str, float]:
     """Measured on the finer of two element meshes, where both functions are smooth in each cell."""
-    are_elements = not {run.case.scheme, reference.case.scheme} & set(SPLITTINGS)
+    are_elements = not {run.case.scheme, reference.case.scheme} & set(SPECTRAL_SPLITTINGS)
     if are_elements and reference.space.nodes > run.space.nodes:
         run, reference = reference, run
     return run.measures.errors(reference.measures.evaluate)

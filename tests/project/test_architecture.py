@@ -9,7 +9,7 @@ LAYERS = [
     {"model"},
     {"meshes", "kernels"},
     {"fem"},
-    {"solvers"},
+    {"solvers", "splitting"},
     {"schemes", "stationary", "spectral"},
     {"analysis"},
     {"output"},

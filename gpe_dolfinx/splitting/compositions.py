@@ -23,14 +23,14 @@ def _composition(order: int, stages: int, local: list[float], kinetic: list[floa
 
 
 COMPOSITIONS = {
-    "sp2": _composition(2, 1, [], []),
-    "sp4": _composition(
+    2: _composition(2, 1, [], []),
+    4: _composition(
         4,
         6,
         [0.0829844064174052, 0.396309801498368, -0.0390563049223486],
         [0.245298957184271, 0.604872665711080],
     ),
-    "sp6": _composition(
+    6: _composition(
         6,
         11,
         [

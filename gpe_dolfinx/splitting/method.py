@@ -1,0 +1,108 @@
+"""The step of a splitting, whatever stands for the derivatives."""
+
+import math
+from abc import abstractmethod
+from functools import cache, partial
+from itertools import accumulate, chain
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.fem.derived import Part, Terms
+from gpe_dolfinx.fem.fields import Wave
+from gpe_dolfinx.fem.formulas import Call, Sampled, formula
+from gpe_dolfinx.fem.method import Method
+from gpe_dolfinx.fem.symbols import Expr, abs2
+from gpe_dolfinx.kernels.pointwise import turn_nodes
+from gpe_dolfinx.runtime.errors import NumericalError
+from gpe_dolfinx.splitting.compositions import COMPOSITIONS
+from gpe_dolfinx.splitting.team import Phase, Task, Team
+
+Array = np.ndarray
+
+
+def _factor(parts: list[Part]) -> Expr:
+    return sum(part.block[0, 0][0] for part in parts if part.block and part.is_local)
+
+
+def _scale(values: Array, factors: Array) -> None:
+    values *= factors
+
+
+class Splitting(Method):
+    """It works on a copy of the state, which it takes over once the step has succeeded."""
+
+    def __init__(self, order: int, u: Wave, terms: Terms, tau: float) -> None:
+        self.u, self.terms, self._space, self._tau = u, terms, u.space, tau
+        self._composition = COMPOSITIONS[order]
+        self._values, self._sampled_at = dict(terms.values), math.nan
+
+    @abstractmethod
+    def _points(self) -> Array:
+        """Of the nodes: shape (dim, n)."""
+
+    @abstractmethod
+    def _at_nodes(self, source: Sampled, time: float) -> Array: ...
+
+    @abstractmethod
+    def _then_kinetic(self, local: Phase, theta: float) -> list[Phase]:
+        """These tasks, and after them the flow of the derivatives for the time θ."""
+
+    def _plan(self, state: Array, work: Array, pieces: list[range], team: Team) -> None:
+        """`pieces` are the runs of nodes that the local flow takes at once."""
+        terms, dim, values = self.terms, self._space.dim, self.values(0.0)
+        self._work, self._parts = work, [slice(run.start, run.stop) for run in pieces]
+        local = formula(dim, _factor(terms.hermitian) + terms.interaction(abs2(terms.u), 1))
+        fields = [*self._points()] if local.program.axes else []
+        fields += [values[name] for name in local.program.fields]
+        self._calls = [Call(local, values, [work], fields) for _ in pieces]
+        self._decay = None
+        if terms.dissipative:
+            rates = np.empty((len(work), 1))
+            formula(dim, _factor(terms.dissipative)).at_nodes(values | {"x": self._points()}, rates)
+            self._decay = cache(lambda time: np.exp(-time * rates[:, 0]))
+
+        *flows, last = (self._local_flow(share * self._tau) for share in self._composition.local)
+        for part, tasks in zip(self._parts, flows[0], strict=True):
+            tasks.insert(0, partial(np.copyto, work[part], state[part]))
+        store: Phase = [[partial(np.copyto, state[part], work[part])] for part in self._parts]
+        kinetic = self._composition.kinetic
+        stages = [*map(self._then_kinetic, flows, (share * self._tau for share in kinetic)), [last]]
+        # Time passes with the kinetic flow, and stands still in the local one.
+        self._times = [0.0, *accumulate(kinetic[:-1]), 1.0]
+        # The user's functions of time are called between the jobs.
+        *first, final = stages if terms.is_driven else [list(chain.from_iterable(stages))]
+        self._jobs = [*map(team.job, first), team.job(final, store)]
+
+    def _local_flow(self, theta: float) -> Phase:
+        return [self._turns(*piece, theta) for piece in zip(self._calls, self._parts, strict=True)]
+
+    def _turns(self, call: Call, part: slice, theta: float) -> list[Task]:
+        turn = partial(turn_nodes, self._work, call.arguments, part.start, part.stop)
+        if (decay := self._decay) is None:
+            return [partial(turn, -theta)]
+        # The phase is the integral of the mean field as the density decays, by a Gauss rule.
+        points, weights = np.polynomial.legendre.leggauss(self._composition.order // 2)
+        waits = np.diff([-1, *points, 1]).round(15) * theta / 2
+        *before, last = (partial(_scale, self._work[part], decay(wait)[part]) for wait in waits)
+        turns = (partial(turn, -weight * theta / 2) for weight in weights)
+        return [*chain.from_iterable(zip(before, turns, strict=True)), last]
+
+    def values(self, time: float) -> dict[str, Any]:
+        """Of the terms' symbols. The user's functions are always sampled into the same arrays."""
+        if time != self._sampled_at:
+            for name, source in self.terms.values.items():
+                if isinstance(source, Sampled) and self._values[name] is source:
+                    self._values[name] = self._at_nodes(source, time)
+                elif isinstance(source, Sampled) and source.is_driven:
+                    self._values[name][:] = self._at_nodes(source, time)
+            self._sampled_at = time
+        return self._values
+
+    def advance(self, step: int) -> int:
+        for time, job in zip(self._times, self._jobs, strict=False):
+            if self.terms.is_driven:
+                self.values((step + time) * self._tau)
+            if not job():
+                raise NumericalError("The nonlinearity is not finite at a density that occurs.")
+        return 0

@@ -1,0 +1,96 @@
+"""Threads that share out a piece of work, phase by phase."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import chain
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import pyfftw
+
+from gpe_dolfinx.kernels.barrier import meet
+
+# Gives None, or a number that is not finite if something has gone wrong.
+type Task = Callable[[], Any]
+# The tasks for each piece of the grid. Pieces do not wait for each other, but phases do.
+type Phase = list[list[Task]]
+
+_GONE = 2**62
+
+
+def threads_for(nodes: int, ranks: int) -> int:
+    """All the cores for a lone rank, if there is enough work to share."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, max(1, nodes // 2**13)) if ranks == 1 else 1
+
+
+class Team:
+    def __init__(self, size: int, comm: MPI.Comm = MPI.COMM_SELF) -> None:
+        """The ranks of `comm`, with one thread each, agree on whether a job has failed."""
+        self._counts, self._sums = np.zeros(size, dtype=np.int64), [0.0] * size
+        self._comm, self._helpers = comm if comm.size > 1 else None, ThreadPoolExecutor(size)
+        self._rooms = np.empty((size, 0), dtype=complex)
+
+    def cuts(self, length: int, most: int) -> list[int]:
+        """The ends of equal runs of at most so many, as many for each thread."""
+        size = len(self._counts)
+        count = min(length, size * math.ceil(length / most / size))
+        return [length * k // count for k in range(count + 1)]
+
+    def scratches(self, pieces: int, length: int) -> list[np.ndarray]:
+        """For each piece of a phase, complex values that are its thread's own."""
+        if length > self._rooms.shape[1]:
+            self._rooms = pyfftw.empty_aligned(
+                (len(self._rooms), length + -length % 4), complex, n=64
+            )
+        return [room for k, room in enumerate(self._rooms) for _ in self._run(pieces, k)]
+
+    def _run(self, pieces: int, thread: int) -> range:
+        return range(*(pieces * k // len(self._counts) for k in (thread, thread + 1)))
+
+    def job(self, phases: Sequence[Phase], if_finite: Phase | None = None) -> Callable[[], bool]:
+        """A function that does the tasks, and tells whether all that they gave was finite."""
+        size, tasks = len(self._counts), []
+        for thread in range(size):
+            wait_for_all = [partial(meet, self._counts, thread)] * (size > 1)
+            shares = (self._share(phase, thread) for phase in phases if phase)
+            first, *rest = shares
+            main = [*first, *chain.from_iterable(wait_for_all + share for share in rest)]
+            tasks.append((thread, main, self._share(if_finite or [], thread)))
+        return partial(self._work, *tasks[0]) if size == 1 else partial(self._together, tasks)
+
+    def _share(self, phase: Phase, thread: int) -> list[Task]:
+        return [task for piece in self._run(len(phase), thread) for task in phase[piece]]
+
+    def _work(self, thread: int, tasks: list[Task], if_finite: list[Task]) -> bool:
+        try:
+            self._sums[thread] = sum([task() or 0.0 for task in tasks])
+        except BaseException:  # nobody must wait for a thread that has failed
+            self._sums[thread], self._counts[thread] = math.nan, _GONE
+            raise
+        meet(self._counts, thread)
+        check = self._comm.allreduce(self._sums[0]) if self._comm else sum(self._sums)
+        if is_finite := math.isfinite(check):
+            for task in if_finite:
+                task()
+        return is_finite
+
+    def _together(self, tasks: list[tuple]) -> bool:
+        self._counts.fill(0)
+        helpers = []
+        try:
+            for theirs in tasks[1:]:
+                helpers.append(self._helpers.submit(self._work, *theirs))
+            return self._work(*tasks[0])
+        except BaseException:
+            self._sums[0] = math.nan
+            self._counts.fill(_GONE)
+            raise
+        finally:
+            for helper in helpers:
+                helper.result()
