@@ -1,15 +1,19 @@
 """What is known about the Mott experiment, measured on a saved run.
 
 Usage: python -m benchmarks.mott_checks results/mott
+
+mott_density.csv is the continuum solution, from a spectral method at two resolutions and good to
+4e-4: the mass in each square of side 0.5 of the first quadrant. The other quadrants mirror it.
 """
 
 import sys
+from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
+from scipy import integrate, interpolate, ndimage
 
 from gpe_dolfinx import load
-from gpe_dolfinx.output.saved_run import SavedRun
+from gpe_dolfinx.output.saved_run import SavedRun, read_table
 
 CONTINUUM_GROUND_STATE_ENERGY = 476.178
 
@@ -22,6 +26,30 @@ def radius_error(saved: SavedRun, energy: float = 253.076, radius: float = 4.628
     time, measured = saved.diagnostics["time"], saved.diagnostics["rms_radius"]
     exact = np.sqrt(energy / 4 + (radius**2 - energy / 4) * np.cos(4 * time))
     return float(np.abs(measured / exact - 1)[time <= 0.5151].max())
+
+
+def densities(saved: SavedRun, index: int = -1) -> np.ndarray:
+    mesh = saved.snapshot(index)
+    return mesh["density"].reshape(mesh.dimensions[1::-1])
+
+
+def distance(saved: SavedRun, time: float) -> float:
+    """From the continuum solution: the sum over all squares of the difference in their mass."""
+    masses = densities(saved, int(np.abs(saved.times - time).argmin()))
+    for _ in range(2):
+        x = np.linspace(-20, 20, len(masses))
+        so_far = integrate.cumulative_simpson(masses, x=x, axis=0, initial=0)
+        masses = np.diff(interpolate.CubicSpline(x, so_far)(np.linspace(-20, 20, 81)), axis=0).T
+    table = read_table(Path(__file__).with_name("mott_density.csv"))
+    quadrant = table[f"mass_at_{time:g}"].reshape(40, 40)
+    return float(np.abs(masses - np.pad(quadrant, (40, 0), "symmetric")).sum())
+
+
+def asymmetry(saved: SavedRun) -> float:
+    """The largest relative L¹ distance of the last density from a mirror image."""
+    density = densities(saved)
+    images = density[::-1], density[:, ::-1], density.T
+    return max(np.abs(density - image).sum() for image in images) / density.sum()
 
 
 def cloud_centres(saved: SavedRun) -> np.ndarray:
@@ -60,6 +88,10 @@ def main(folder: str) -> None:
         f"Drift: mass {summary['mass_drift']:.1e}, conserved energy {summary['energy_drift']:.1e}"
     )
     print(f"Ground state: {energy:.4f}, {energy / CONTINUUM_GROUND_STATE_ENERGY - 1:+.2%}")
+    for time in (0.515, 0.73):
+        if np.abs(saved.times - time).min() < 3e-4:
+            print(f"At t = {time} it is {distance(saved, time):.4f} from the continuum solution")
+    print(f"The last density is within {asymmetry(saved):.1e} of its mirror images")
     print(f"The rms radius is within {radius_error(saved):.2%} of the exact law")
     print(
         f"At t = {saved.times[-1]:.4g} the clouds are {spacing:.3f} apart, to within {misfit:.3f}"

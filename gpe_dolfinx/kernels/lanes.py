@@ -106,6 +106,20 @@ def multiply_add(_: Any, factor: Any, lanes: Any, addend: Any) -> Any:
     return lanes(factor if isinstance(factor, Lanes) else lanes.number, lanes, addend), build
 
 
+@intrinsic
+def times_i(_: Any, lanes: Any) -> Any:
+    """Of lanes that hold real and imaginary parts in turn."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (value,), count = arguments, lanes.count
+        # The odd lanes of the negative, and the even ones of the value.
+        places = [k - 1 if k % 2 else count + k + 1 for k in range(count)]
+        order = ir.Constant(ir.VectorType(cgutils.int32_t, count), places)
+        return builder.shuffle_vector(value, builder.fneg(value), order)
+
+    return lanes(lanes), build
+
+
 @intrinsic(prefer_literal=True)
 def stack_doubles(_: Any, count: Any) -> Any:
     """Room on the stack for a constant number of doubles, which can then live in registers."""

@@ -1,8 +1,11 @@
-"""Copying a run of the lines of a block (outer, node, inner) to and from an array (node, line)."""
+"""Work on a run of the lines of a block (outer, node, inner), held as an array (node, line)."""
+
+from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.kernels.compiling import kernel
+from gpe_dolfinx.kernels.compiling import kernel, part
+from gpe_dolfinx.kernels.lanes import load_line, multiply_add, store, times_i, zero_line
 
 Array = np.ndarray
 
@@ -49,3 +52,42 @@ def scatter_lines(rows: Array, start: int, stop: int, own: Array) -> None:
         else:
             for k in range(len(places)):
                 flat[first + places[k]] = rows[j, k]
+
+
+@part
+def _add(entry: complex, x: Any, sums: Any) -> Any:
+    return multiply_add(entry.real, x, sums[0]), multiply_add(entry.imag, x, sums[1])
+
+
+@part
+def _put(out: Array, place: int, sums: Any) -> None:
+    store(out, place, multiply_add(1.0, times_i(sums[1]), sums[0]))
+
+
+def _multiply_blocks(blocks: Array, x: Array, out: Array) -> None:
+    """out[c] = blocks[c] x[c]. Both are real views, with rows of whole sets of lanes."""
+    size, width, nothing = x.shape[1], x.shape[2], (zero_line(x), zero_line(x))
+    last = np.uintp(size - 1)
+    for cell in range(np.uintp(len(blocks))):
+        for row in range(0, size, 4):  # rows beyond the last repeat it
+            i, j = np.uintp(row), min(np.uintp(row + 1), last)
+            k, m = min(np.uintp(row + 2), last), min(np.uintp(row + 3), last)
+            for first in range(np.intp(cell) * size * width, (np.intp(cell) * size + 1) * width, 8):
+                a = b = c = d = nothing
+                for column in range(np.uintp(size)):
+                    value = load_line(x, first + np.intp(column) * width)
+                    a, b = (
+                        _add(blocks[cell, i, column], value, a),
+                        _add(blocks[cell, j, column], value, b),
+                    )
+                    c, d = (
+                        _add(blocks[cell, k, column], value, c),
+                        _add(blocks[cell, m, column], value, d),
+                    )
+                _put(out, first + np.intp(i) * width, a)
+                _put(out, first + np.intp(j) * width, b)
+                _put(out, first + np.intp(k) * width, c)
+                _put(out, first + np.intp(m) * width, d)
+
+
+multiply_blocks = kernel(_multiply_blocks, allocates=False)

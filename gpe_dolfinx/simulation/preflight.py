@@ -62,7 +62,8 @@ def require_free_nodes(space: Space) -> None:
 def _spread_points(space: Space) -> np.ndarray:
     count = len(space.cell_nodes)
     last = space.points(slice(max(0, count - 1), count))
-    return np.hstack([space.points(slice(0, count, count // 997 | 1)), last])
+    wanted = min(997, 7 + 30_000 // last.shape[1]) if count else 1
+    return np.hstack([space.points(slice(0, count, count // wanted | 1)), last])
 
 
 def try_functions(case: Case, space: Space) -> None:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial, reduce
-from itertools import chain, pairwise
+from itertools import chain
+from operator import add
 
 import dolfinx
 import numpy as np
@@ -14,7 +15,7 @@ from gpe_dolfinx.fem.formulas import Sampled
 from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.operators import Operator, assemble
 from gpe_dolfinx.fem.variables import Variables
-from gpe_dolfinx.splitting.line_flow import LineFlow
+from gpe_dolfinx.splitting.line_flow import LineFlow, line_runs
 from gpe_dolfinx.splitting.method import Splitting
 from gpe_dolfinx.splitting.series_flow import SeriesFlow
 from gpe_dolfinx.splitting.team import Phase, Team, threads_for
@@ -39,7 +40,8 @@ class ElementSplitting(Splitting):
         self._kinetic = [part for part in terms.hermitian if not part.is_local]
         threads = 1 if self._diffusivities is None else threads_for(space.nodes, space.comm.size)
         self._team, self._flow = Team(threads, space.comm), cache(self._kinetic_flow)
-        pieces = [range(*run) for run in pairwise(self._team.cuts(space.owned, 2**15))]
+        row = len(space.box_layout.lattice.owned[0])
+        pieces = [range(row * a, row * b) for a, b in line_runs(space, 0, self._team)]
         self._plan(u.values, np.zeros_like(u.values), pieces, self._team)
 
     @property
@@ -55,7 +57,10 @@ class ElementSplitting(Splitting):
         return self._assembler.at_nodes(source, time)
 
     def _then_kinetic(self, local: Phase, theta: float) -> list[Phase]:
-        return [local, *self._flow(theta)]
+        first, *rest = self._flow(theta)
+        if self._diffusivities is None or self._space.box_layout.blocks.counts[0] > 1:
+            return [local, first, *rest]
+        return [list(map(add, local, first)), *rest]  # while the rows are in the cache
 
     def _kinetic_flow(self, theta: float) -> list[Phase]:
         if self._diffusivities is None:

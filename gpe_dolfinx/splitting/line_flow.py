@@ -15,13 +15,13 @@ import numpy as np
 import pyfftw
 
 from gpe_dolfinx.fem.space import Space
-from gpe_dolfinx.kernels.lines import gather_lines, scatter_lines
+from gpe_dolfinx.kernels.lines import gather_lines, multiply_blocks, scatter_lines
 from gpe_dolfinx.splitting.team import Phase, Task, Team
 
 Array = np.ndarray
 
-_PIECE = 2**14  # values at once, so that they stay in the cache
-_LEAST_LINES = 16
+_PIECE = 2**12  # values at once, so that they stay in the cache
+_LEAST_LINES = 28
 
 
 def _bloch_flows(space: Space, factor: float, cells: int) -> tuple[Array, float]:
@@ -46,6 +46,12 @@ def _reach(flows: Array, phase: float) -> int:
     return math.ceil(1.15 * seen[-1]) + 1
 
 
+def line_runs(space: Space, axis: int, team: Team) -> list[tuple[int, int]]:
+    """The lines along an axis, in the runs that are taken at once."""
+    length = len(space.box_layout.lattice.owned[axis])
+    return list(pairwise(team.cuts(space.owned // length, max(_LEAST_LINES, _PIECE // length))))
+
+
 class LineFlow:
     def __init__(self, space: Space, axis: int, factor: float, work: Array, team: Team) -> None:
         """It acts in place on the owned nodes in `work`. `factor` is θκ."""
@@ -58,7 +64,7 @@ class LineFlow:
         self._reach = _reach(*flows(self._period))
         ring = self._ring(own)
         self._first, cells = own.start - ring.start, len(ring) // space.degree
-        self._flows = flows(cells)[0] / cells
+        self._flows = np.ascontiguousarray(flows(cells)[0] / cells)
         nodes, self._signs = self._images(ring)
         self._plan_exchange(nodes)
 
@@ -105,9 +111,8 @@ class LineFlow:
         MPI.Request.Waitall(requests)
 
     def phases(self) -> list[Phase]:
-        outer, _, inner = self._work.shape
-        starts = self._team.cuts(outer * inner, max(_LEAST_LINES, _PIECE // len(self._sources)))
-        runs, width = list(pairwise(starts)), max(np.diff(starts).tolist())
+        runs = line_runs(self._space, self._axis, self._team)
+        width = max(stop - start for start, stop in runs)
         # Rows of an odd number of cache lines do not fight for the same places in the cache.
         width = width if width < 4 else 4 * (math.ceil(width / 4) | 1)
         rooms, flow = self._team.scratches(len(runs), 2 * len(self._sources) * width), {}
@@ -126,7 +131,10 @@ class LineFlow:
         x, y = (each.reshape(*self._flows.shape[:2], -1) for each in (lines, images))
         plan = partial(pyfftw.FFTW, axes=[0], planning_timelimit=1.0)
         forward, backward = plan(x, x), plan(y, y, direction="FFTW_BACKWARD")
-        return [forward.execute, partial(_multiply, self._flows, x, y), backward.execute]
+        multiply = partial(multiply_blocks, self._flows, x.view(float), y.view(float))
+        if x.shape[2] % 4:
+            multiply = partial(_multiply, self._flows, x, y)
+        return [forward.execute, multiply, backward.execute]
 
 
 def _multiply(left: Array, right: Array, out: Array) -> None:
