@@ -97,10 +97,12 @@ class Bricks:
         across = np.zeros((2, max(self._counts[1:]), taps), dtype=self.dtype)
         spans = np.zeros((*across.shape[:2], 2), dtype=np.intp)
         for axis, line in enumerate(lines[1:]):
-            first, last = (line != 0).argmax(axis=1), taps - (line != 0)[:, ::-1].argmax(axis=1)
-            shifted = np.minimum(first[:, None] + np.arange(taps), taps - 1)
+            place = np.array(self._layout.lattice.owned[axis + 1]) % reach
+            below = np.where(place, place, reach)  # a vertex begins with the cell below it
+            shifted = np.minimum(reach - below[:, None] + np.arange(taps), taps - 1)
             across[axis, : len(line)] = np.take_along_axis(line, shifted, axis=1)
-            spans[axis, : len(line)] = np.c_[first - reach, (last - first) * line.any(axis=1)]
+            has_second = (place == 0) & line[:, reach + 1 :].any(axis=1)
+            spans[axis, : len(line)] = np.c_[-below, has_second]
         return Bands(table, patterns.ravel(), across, spans)
 
     def speeds(self, speeds: list[Array | None]) -> tuple[Array, ...]:
@@ -201,7 +203,7 @@ class Derivatives:
         layout, brick, tables, row = self._work[parts]
         bricks.load_kernel(parts)(brick, layout.shape, x.view(float))
         layout.exchange(brick)
-        add = bricks.product_kernel(parts, not self.is_real)
+        add = bricks.product_kernel(self.space.dim, self.space.degree, parts, not self.is_real)
         add(y.view(float), complex(factor), self.mass, brick, layout.shape, tables, row)
 
     def solve_shifted(self, values: Array, shift: float) -> Array:

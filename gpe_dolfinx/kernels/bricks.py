@@ -33,8 +33,17 @@ class Shape(NamedTuple):
 class Bands(NamedTuple):
     along_x: Array  # (pattern, tap, lane)
     patterns: Array  # for each set of lanes in a row
-    across: Array  # (y or z, index, tap), from the first tap that is not zero
-    spans: Array  # (y or z, index): that tap's offset, and the number of taps
+    across: Array  # (y or z, index, tap), from the first node of the cell
+    spans: Array  # (y or z, index): that node's offset, and whether a second cell follows
+
+
+class Kind(NamedTuple):
+    """What a kernel is compiled for, so that its loops over the taps are written out."""
+
+    dim: int
+    reach: int
+    parts: int
+    has_drift: bool
 
 
 @part
@@ -63,30 +72,35 @@ def _wrap_across(x: Array, first: int, stride: int, count: int, reach: int) -> N
 
 
 @part
-def _along_x(x: Array, s: Shape, at: int, bands: Bands, chunk: int, parts: int) -> Any:
-    real = imag = zero_line(x)
-    taps, lanes = 2 * s.reach + 1, 64 // x.itemsize
-    table = bands.patterns[np.uintp(chunk)] * taps * lanes
-    for tap in range(taps):
-        factor, place = load_line(bands.along_x, table + tap * lanes), at - s.reach + tap
-        real = multiply_add(factor, load_line(x, place), real)
-        if parts == 2:
-            imag = multiply_add(factor, load_line(x, place + s.imag), imag)
-    return real, imag
+def _tap(factor: Any, x: Array, s: Shape, place: int, sums: Any, parts: int) -> Any:
+    real = multiply_add(factor, load_line(x, place), sums[0])
+    if parts == 2:
+        return real, multiply_add(factor, load_line(x, place + s.imag), sums[1])
+    return real, sums[1]
 
 
 @part
-def _across(x: Array, s: Shape, at: int, bands: Bands, axis: int, index: int, parts: int) -> Any:
-    real = imag = zero_line(x)
-    stride, row = s.plane if axis else s.row, np.uintp(index)
-    place = at + bands.spans[axis, row, 0] * stride
-    for tap in range(np.uintp(bands.spans[axis, row, 1])):
-        factor = bands.across[axis, row, tap]
-        real = multiply_add(factor, load_line(x, place), real)
-        if parts == 2:
-            imag = multiply_add(factor, load_line(x, place + s.imag), imag)
-        place += stride
-    return real, imag
+def _along_x(x: Array, s: Shape, at: int, bands: Bands, chunk: int, kind: Kind) -> Any:
+    sums, taps, lanes = (zero_line(x), zero_line(x)), 2 * kind.reach + 1, 64 // x.itemsize
+    table = bands.patterns[np.uintp(chunk)] * taps * lanes
+    for tap in range(taps):
+        factor = load_line(bands.along_x, table + tap * lanes)
+        sums = _tap(factor, x, s, at - kind.reach + tap, sums, kind.parts)
+    return sums
+
+
+@part
+def _across(x: Array, s: Shape, at: int, bands: Bands, axis: int, index: int, kind: Kind) -> Any:
+    sums, stride, row = (zero_line(x), zero_line(x)), s.plane if axis else s.row, np.uintp(index)
+    if axis + 1 < kind.dim:
+        first = at + bands.spans[axis, row, 0] * stride
+        for tap in range(kind.reach + 1):
+            sums = _tap(bands.across[axis, row, tap], x, s, first + tap * stride, sums, kind.parts)
+        if bands.spans[axis, row, 1]:
+            for tap in range(kind.reach + 1, 2 * kind.reach + 1):
+                factor = bands.across[axis, row, tap]
+                sums = _tap(factor, x, s, first + tap * stride, sums, kind.parts)
+    return sums
 
 
 @part
@@ -95,23 +109,19 @@ def _add(factor: Any, pair: Any, base: Any) -> Any:
 
 
 @part
-def _product(x: Array, s: Shape, tables: tuple, place: tuple, parts: int, has_drift: bool) -> Any:
+def _product(x: Array, s: Shape, tables: tuple, place: tuple, kind: Kind) -> Any:
     """The lanes of (second + i Σ speed · first) x."""
     (second, first, speeds), (at, chunk, j, k) = tables, place
     second, first = Bands(*second), Bands(*first)
-    result = _add(
-        1.0, _along_x(x, s, at, second, chunk, parts), _across(x, s, at, second, 0, j, parts)
-    )
-    result = _add(1.0, result, _across(x, s, at, second, 1, k, parts))
-    if has_drift:
-        nothing, width, i = (
-            (zero_line(x), zero_line(x)),
-            speeds[1].shape[1],
-            chunk * (64 // x.itemsize),
-        )
-        flow = _add(speeds[0][k, j], _along_x(x, s, at, first, chunk, 2), nothing)
-        flow = _add(load_line(speeds[1], k * width + i), _across(x, s, at, first, 0, j, 2), flow)
-        flow = _add(load_line(speeds[2], j * width + i), _across(x, s, at, first, 1, k, 2), flow)
+    result = _along_x(x, s, at, second, chunk, kind)
+    result = _add(1.0, result, _across(x, s, at, second, 0, j, kind))
+    result = _add(1.0, result, _across(x, s, at, second, 1, k, kind))
+    if kind.has_drift:
+        nothing, width = (zero_line(x), zero_line(x)), speeds[1].shape[1]
+        i = chunk * (64 // x.itemsize)
+        flow = _add(speeds[0][k, j], _along_x(x, s, at, first, chunk, kind), nothing)
+        flow = _add(load_line(speeds[1], k * width + i), _across(x, s, at, first, 0, j, kind), flow)
+        flow = _add(load_line(speeds[2], j * width + i), _across(x, s, at, first, 1, k, kind), flow)
         result = _add_complex(1j, flow, result, 2)
     return result
 
@@ -133,7 +143,7 @@ def _pair(x: Array, s: Shape, at: int, parts: int) -> Any:
 
 
 @cache
-def product_kernel(parts: int, has_drift: bool) -> Any:
+def product_kernel(dim: int, reach: int, parts: int, has_drift: bool) -> Any:
     def add_product(
         y: Array, factor: complex, mass: Array, x: Array, shape: tuple, tables: tuple, row: Array
     ) -> None:
@@ -144,7 +154,7 @@ def product_kernel(parts: int, has_drift: bool) -> Any:
             for j in range(s.ny):
                 for chunk in range(width // 8):
                     place = s.origin + k * s.plane + j * s.row + 8 * chunk, chunk, j, k
-                    result = _product(x, s, tables, place, parts, has_drift)
+                    result = _product(x, s, tables, place, Kind(dim, reach, parts, has_drift))
                     real, imag = _add_complex(factor, result, nothing, parts)
                     store(row, 8 * chunk, real)
                     store(row, width + 8 * chunk, imag)
@@ -158,7 +168,7 @@ def product_kernel(parts: int, has_drift: bool) -> Any:
 
 
 @cache
-def sweep_kernel(parts: int, has_drift: bool, has_loss: bool) -> Any:
+def sweep_kernel(dim: int, reach: int, parts: int, has_drift: bool, has_loss: bool) -> Any:
     def sweep(
         old: Array, new: Array, b: Array, shape: tuple, operator: tuple, factors: Array
     ) -> None:
@@ -176,7 +186,9 @@ def sweep_kernel(parts: int, has_drift: bool, has_loss: bool) -> Any:
                             (k * s.ny + j) * local.shape[1] + 16 * chunk,
                             _pair(x, s, at, parts),
                         )
-                        h = _product(x, s, tables, (at, chunk, j, k), parts, has_drift)
+                        h = _product(
+                            x, s, tables, (at, chunk, j, k), Kind(dim, reach, parts, has_drift)
+                        )
                         h = _add(load_line(local, node), here, h)
                         if has_loss:
                             h = _add_complex(-1j, _add(load_line(loss, node), here, nothing), h, 2)

@@ -27,7 +27,9 @@ class BrickSweeps:
         self.scale[: space.owned] = 1 / derivatives.mass[: space.owned]
         self.scale[space.fixed] = 0
         self.typical_mass = space.largest(derivatives.mass)
-        self._sweep = bricks.sweep_kernel(parts, not derivatives.is_real, has_loss)
+        self._sweep = bricks.sweep_kernel(
+            space.dim, space.degree, parts, not derivatives.is_real, has_loss
+        )
 
     def take(self, weights: Array, is_loss: bool = False) -> tuple[float, float]:
         """Take the local part from its matrix. Returns its least and largest value."""

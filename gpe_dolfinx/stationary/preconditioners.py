@@ -104,6 +104,8 @@ class NodalPreconditioner:
                 derivatives.bounds[1]
                 + self._sweeps.take(np.minimum(matrix, self._cap * energy.lumped))[1]
             )
+            if not derivatives.is_real:  # the soft modes of vortices gain nothing from more sweeps
+                sigma = max(sigma, energy.spread(point) / 8)
             top = max(top, 4 * sigma)
             count = min(1000, 1 + math.ceil(0.75 * math.sqrt(top / sigma)))
             self._weights = chebyshev_weights((top + sigma) / 2, (top - sigma) / 2, count)

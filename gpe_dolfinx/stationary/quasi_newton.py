@@ -1,12 +1,12 @@
 """`auto`: preconditioned L-BFGS on the sphere of given mass."""
 
-from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
 
 from gpe_dolfinx.stationary.energy import Energy, Point
 from gpe_dolfinx.stationary.preconditioners import preconditioner_for
+from gpe_dolfinx.stationary.secants import Secants
 
 Array = np.ndarray
 
@@ -17,17 +17,15 @@ _LONG_MEMORY, _SHORT_MEMORY, _MANY_NODES = 30, 8, 500_000
 def quasi_newton(energy: Energy, point: Point) -> Iterator[Point]:
     dot, preconditioner = energy.space.dot, preconditioner_for(energy)
     memory = _SHORT_MEMORY if energy.space.nodes > _MANY_NODES else _LONG_MEMORY
-    history: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
-    while True:
-        load, shares = -point.gradient, []
-        for step, change, curvature in reversed(history):
-            shares.append(dot(step, load) / curvature)
-            load -= shares[-1] * change
+    history = Secants(energy.space, point.u, memory)
+
+    def first_guess(load: Array) -> Array:
         load -= dot(point.u, load) / energy.mass * point.mass_u
+        return preconditioner.solve(load)
+
+    while True:
         preconditioner.update(point)
-        direction = preconditioner.solve(load)
-        for step, change, curvature in history:
-            direction += (shares.pop() - dot(change, direction) / curvature) * step
+        direction = history.solve(-point.gradient, first_guess)
         direction -= dot(point.mass_u, direction) / energy.mass * point.u
 
         if (new := _line_search(energy, point, direction)) is None:
@@ -36,8 +34,8 @@ def quasi_newton(energy: Energy, point: Point) -> Iterator[Point]:
             history.clear()
         else:
             step, change = new.u - point.u, new.gradient - point.gradient
-            if (curvature := dot(step, change)) > 0:
-                history.append((step, change, curvature))
+            if dot(step, change) > 0:
+                history.add(step, change)
             point = new
         yield point
 

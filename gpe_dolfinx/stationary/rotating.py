@@ -1,8 +1,9 @@
 """What the search knows of rotation: when no ground state exists, and where to start."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -56,18 +57,21 @@ def carried_round(energy: Energy, resting: Point) -> Array:
     return resting.u * np.exp(1j * rate * (centre.conjugate() * z).imag)
 
 
-def with_vortices(energy: Energy, resting: Point) -> Iterator[Array]:
-    """The cloud at rest with various numbers of vortices, on spirals that break its symmetry."""
+def with_vortices(energy: Energy, resting: Point) -> list[Callable[[], Array]]:
+    """Makers of the cloud at rest with more and more vortices, on spirals that break symmetry."""
     equation, (z, _) = energy.terms.equation, _from_centre(energy, resting)
     radius = math.sqrt(3 * energy.mean(resting, np.abs(z) ** 2))  # of a Thomas–Fermi profile
     core = math.sqrt(equation.kinetic / resting.scale)
     feynman = abs(equation.omega) * radius**2 / (2 * equation.kinetic)
     random = np.random.default_rng(0)
-    for count in sorted({0, 1, *(round(share * feynman) for share in _VORTEX_SHARES)}):
+
+    def make(turn: float, jitter: Array) -> Array:
         u = resting.u * (1 + 1e-3 * z / radius)
-        turn = random.uniform(0, 2 * np.pi)
-        for k in range(count):
-            place = np.sqrt((k + 0.3) / (count + 2)) * np.exp(1j * (turn + 2.399963 * k))
-            offset = z - 0.8 * radius * (place + 0.03 * complex(*random.normal(size=2)))
+        for k, shake in enumerate(jitter):
+            place = np.sqrt((k + 0.3) / (len(jitter) + 2)) * np.exp(1j * (turn + 2.399963 * k))
+            offset = z - 0.8 * radius * (place + 0.03 * complex(*shake))
             u *= offset / np.sqrt(np.abs(offset) ** 2 + core**2)
-        yield u if equation.omega > 0 else u.conj()
+        return u if equation.omega > 0 else u.conj()
+
+    counts = sorted({0, 1, *(round(share * feynman) for share in _VORTEX_SHARES)})
+    return [partial(make, random.uniform(0, 2 * np.pi), random.normal(size=(n, 2))) for n in counts]

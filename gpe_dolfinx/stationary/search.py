@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -32,6 +32,7 @@ _METHODS = {
 }
 _DEFAULT_TOLERANCE = 1e-9
 _ROUGH_TOLERANCE = 1e-5
+_LONG_SEARCH = 1500  # iterations
 # Boxes with more nodes than this start from the solution on half as many cells per axis.
 _COARSEN_ABOVE = 40_000
 # Boxes with more nodes than this are first solved only where the coarser solution lives.
@@ -170,10 +171,23 @@ class Search:
         resting = self._energy(energy.assembler, rotating.at_rest(self._equation))
         at_rest = list(self._minima(resting, self._starts_at_rest(resting)))
         turning = rotating.with_vortices(energy, _lowest(resting, at_rest))
-        if energy.can_focus:
-            turning = chain(turning, (rotating.carried_round(energy, point) for point in at_rest))
-        best = _lowest(energy, self._minima(energy, map(energy.at, turning)))
+        if not energy.can_focus:
+            return self._finish(energy, [self._agreed_minimum(energy, turning)], tolerance)
+        turning += [partial(rotating.carried_round, energy, point) for point in at_rest]
+        best = _lowest(energy, self._minima(energy, (energy.at(make()) for make in turning)))
         return self._finish(energy, [best], tolerance)
+
+    def _agreed_minimum(self, energy: Energy, makers: list[Callable[[], np.ndarray]]) -> Point:
+        """The lowest from all starts. A long search ends once three unlike starts have found it."""
+        lowest: dict[int, Point] = {}
+        began, last = self._iterations, len(makers) - 1
+        for number in sorted(range(len(makers)), key=lambda k: (last - k) * 0.382 % 1):
+            lowest[number] = point = self._descend(energy, energy.at(makers[number]()), self._rough)
+            ceiling = min(p.energy for p in lowest.values()) + 1e-6 * point.scale * energy.mass
+            lowest = {k: p for k, p in lowest.items() if p.energy <= ceiling}
+            if len(lowest) >= 3 and self._iterations - began > _LONG_SEARCH:
+                break
+        return _lowest(energy, (lowest[number] for number in sorted(lowest)))
 
     def _starts_at_rest(self, energy: Energy) -> Iterator[Point]:
         if not energy.can_focus:
