@@ -219,6 +219,16 @@ class Derivatives:
         share[: self.space.owned] = np.ravel(sum(np.ix_(*self._line_diagonals()[::-1])))
         return share * self.mass
 
+    def ceiling(self) -> Array:
+        """A diagonal that is no less than the operator, at this rank's own nodes."""
+        scale = self._stiffness.diagonal() ** -0.5
+        ratio = np.linalg.eigvalsh(scale * self._stiffness * scale[:, None])[-1]
+        second = ratio * sum(np.ix_(*self._line_diagonals()[::-1]))
+        if not self.is_real:  # |2 s ∂| ≤ −κ∂²/4 + 4 s²/κ
+            pairs = zip(self.speeds, self.diffusivities, strict=True)
+            second = 1.25 * second + sum(4 * s**2 / kappa for s, kappa in pairs if s is not None)
+        return np.ravel(second)
+
     def _tops(self) -> Array:
         """The largest eigenvalue of −∂_j²."""
         scale = self.space.element.line_weights**-0.5

@@ -168,12 +168,15 @@ def product_kernel(dim: int, reach: int, parts: int, has_drift: bool) -> Any:
 
 
 @cache
-def sweep_kernel(dim: int, reach: int, parts: int, has_drift: bool, has_loss: bool) -> Any:
+def sweep_kernel(dim: int, reach: int, parts: int, has_drift: bool, weights: str) -> Any:
+    """`weights` says what a second nodal array is: a "loss", a "scale" for H, or "none"."""
+    has_loss, is_scaled = weights == "loss", weights == "scale"
+
     def sweep(
         old: Array, new: Array, b: Array, shape: tuple, operator: tuple, factors: Array
     ) -> None:
         """For each row f: old = f₀ new + f₁ b + f₂ H new + f₃ old, and the two change places."""
-        s, (tables, local, loss), nothing = Shape(*shape), operator, (zero_line(b), zero_line(b))
+        s, (tables, local, extra), nothing = Shape(*shape), operator, (zero_line(b), zero_line(b))
         for n in range(len(factors)):
             out, x = (new, old) if n % 2 else (old, new)
             f0, f1, f2, f3 = factors[n, 0], factors[n, 1], factors[n, 2], factors[n, 3]
@@ -191,7 +194,9 @@ def sweep_kernel(dim: int, reach: int, parts: int, has_drift: bool, has_loss: bo
                         )
                         h = _add(load_line(local, node), here, h)
                         if has_loss:
-                            h = _add_complex(-1j, _add(load_line(loss, node), here, nothing), h, 2)
+                            h = _add_complex(-1j, _add(load_line(extra, node), here, nothing), h, 2)
+                        if is_scaled:
+                            h = _add(load_line(extra, node), h, nothing)
                         result = _add_complex(f0, here, nothing, parts)
                         result = _add_complex(f1, _pair(b, s, at, parts), result, parts)
                         result = _add_complex(f3, _pair(out, s, at, parts), result, parts)

@@ -39,6 +39,14 @@ def load_scaled(out: Array, values: Array, scale: Array, factor: float) -> None:
 
 
 @kernel
+def narrow_values(out: Array, values: Array, factor: float) -> None:
+    """out = factor values, which is of size one, without what would make products subnormal."""
+    for i in range(len(out)):
+        value = factor * values[i]
+        out[i] = value if abs(value) > 1e-18 else 0.0
+
+
+@kernel
 def add_scaled(out: Array, values: Array, scale: Array, factor: float) -> None:
     for i in range(len(out)):
         out[i] += factor * scale[i] * values[i]

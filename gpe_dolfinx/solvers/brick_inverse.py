@@ -15,29 +15,38 @@ Array = np.ndarray
 class BrickSweeps:
     """Solves (identity + factor (T + local − i loss)) x = load / mass, roughly."""
 
-    def __init__(self, derivatives: Derivatives, parts: int = 2, has_loss: bool = False) -> None:
+    def __init__(self, derivatives: Derivatives, parts: int = 2, weights: str = "none") -> None:
+        """`weights` is "loss" or "scale" if `take_loss` or `divide_by` is to be used."""
         self._space = space = derivatives.space
         self._bricks = layout = Bricks(space, np.float32, parts)
         self._tables = derivatives.tables(layout)
         self._x, self._b = [layout.new(), layout.new()], layout.new()
-        self._local = self._loss = layout.rows(derivatives.mass)
-        if has_loss:
-            self._loss = layout.rows(derivatives.mass)
-        self.scale = np.zeros(space.size)
-        self.scale[: space.owned] = 1 / derivatives.mass[: space.owned]
-        self.scale[space.fixed] = 0
-        self.typical_mass = space.largest(derivatives.mass)
-        self._sweep = bricks.sweep_kernel(
-            space.dim, space.degree, parts, not derivatives.is_real, has_loss
-        )
+        self._local = layout.rows(derivatives.mass)
+        self._extra = self._local if weights == "none" else layout.rows(derivatives.mass)
+        self._per_mass = np.zeros(space.size)
+        self._per_mass[: space.owned] = 1 / derivatives.mass[: space.owned]
+        self._per_mass[space.fixed] = 0
+        self._scale, self.typical_mass = self._per_mass, space.largest(derivatives.mass)
+        kind = space.dim, space.degree, parts, not derivatives.is_real
+        self._sweep = bricks.sweep_kernel(*kind, weights)
 
-    def take(self, weights: Array, is_loss: bool = False) -> tuple[float, float]:
-        """Take the local part from its matrix. Returns its least and largest value."""
-        rows = self._loss if is_loss else self._local
-        low, high = bricks.load_rows(rows, self._bricks.shape[0], weights, self.scale)
+    def _take(self, rows: Array, matrix: Array) -> tuple[float, float]:
+        low, high = bricks.load_rows(rows, self._bricks.shape[0], matrix, self._per_mass)
         if self._space.comm.size == 1:
             return low, high
         return -self._space.largest(np.array(-low)), self._space.largest(np.array(high))
+
+    def take(self, matrix: Array) -> tuple[float, float]:
+        """Take the local part from its matrix. Returns its least and largest value."""
+        return self._take(self._local, matrix)
+
+    def take_loss(self, matrix: Array) -> tuple[float, float]:
+        return self._take(self._extra, matrix)
+
+    def divide_by(self, diagonal: Array) -> None:
+        """Both the operator and the right side, which spoils any `identity`."""
+        self._bricks.rows(1 / diagonal, self._extra)
+        self._scale = self._per_mass / diagonal
 
     def add_solution(
         self, x: Array, load: Array, size: float, identity: float, factor: complex, weights: Array
@@ -47,8 +56,8 @@ class BrickSweeps:
         alpha, beta = weights.T
         factors = np.column_stack([1 + beta - identity * alpha, alpha, -factor * alpha, -beta])
         start = bricks.start_kernel(layout.parts)
-        start(self._b, old, new, layout.shape, load.view(float), self.scale, 1 / size, alpha[0])
-        operator = self._tables, self._local, self._loss
+        start(self._b, old, new, layout.shape, load.view(float), self._scale, 1 / size, alpha[0])
+        operator = self._tables, self._local, self._extra
         for batch in [factors[1:]] if self._space.comm.size == 1 else factors[1:, None]:
             layout.exchange(new)
             self._sweep(old, new, self._b, layout.shape, operator, np.ascontiguousarray(batch))
@@ -71,8 +80,10 @@ class BrickInverse(Inverse):
         matrix, loss = self.matrix, self.matrix.hamiltonian.dissipative
         if matrix.derivatives is not self._derivatives:
             self._derivatives = matrix.derivatives
-            self._sweeps = BrickSweeps(matrix.derivatives, has_loss=loss is not None)
-            self._losses = (0.0, 0.0) if loss is None else self._sweeps.take(loss, is_loss=True)
+            self._sweeps = BrickSweeps(
+                matrix.derivatives, weights="none" if loss is None else "loss"
+            )
+            self._losses = (0.0, 0.0) if loss is None else self._sweeps.take_loss(loss)
         kinetic = matrix.derivatives.bounds
         low, high = np.add(kinetic, self._sweeps.take(matrix.symmetric)).tolist()
         self._factor = factor = 0.5j * matrix.theta

@@ -116,7 +116,8 @@ class LineFlow:
         # Rows of an odd number of cache lines do not fight for the same places in the cache.
         width = width if width < 4 else 4 * (math.ceil(width / 4) | 1)
         rooms, flow = self._team.scratches(len(runs), 2 * len(self._sources) * width), {}
-        sources, pieces = (self._work, self._remote, self._sources, self._signs), []
+        sources = self._work, self._remote, self._sources, self._signs
+        pieces: Phase = []
         for run, room in zip(runs, rooms, strict=True):
             lines, images = room[: 2 * len(self._sources) * width].reshape(2, -1, width)
             if room.ctypes.data not in flow:

@@ -11,6 +11,7 @@ import numpy as np
 from gpe_dolfinx.fem.formulas import Bound, formula
 from gpe_dolfinx.fem.operators import Hamiltonian, Operator
 from gpe_dolfinx.fem.symbols import Expr, abs2
+from gpe_dolfinx.kernels.vectors import square_sums
 from gpe_dolfinx.runtime.parallel import total
 
 Array = np.ndarray
@@ -53,7 +54,8 @@ class Energy:
         self.is_attractive = self.can_focus or not self.terms.is_cubic  # it may be
         self.linear = hamiltonian.hermitian(0.0)
         self.mass_matrix, self.lumped = self.assembler.mass, self.assembler.lumped_mass
-        self._diagonal = self.linear.diagonal()
+        self._rounding_weights = self.linear.diagonal() ** 2 / self.lumped
+        self._per_lumped = 1 / self.lumped
         potential = hamiltonian.potential(0.0)
         # The mean of V around each node.
         self.node_potential = np.zeros(self.space.size)
@@ -107,11 +109,14 @@ class Energy:
         return Point(u, mass_u, coupling, gradient, quadratic + self_energy, mu, scale, residual)
 
     def _dual_norm(self, load: Array) -> float:
-        return math.sqrt(self.space.dot(load, load / self.lumped) / self.mass)
+        squares = square_sums(load[: self.space.owned], self._per_lumped)[1]
+        return math.sqrt(total(self.space.comm, squares) / self.mass)
 
     def round_off(self, point: Point) -> float:
         """The residual that rounding alone leaves."""
-        return 8 * np.finfo(float).eps * self._dual_norm(self._diagonal * point.u) / point.scale
+        squares = square_sums(point.u[: self.space.owned], self._rounding_weights)[1]
+        size = math.sqrt(total(self.space.comm, squares) / self.mass)
+        return 8 * np.finfo(float).eps * size / point.scale
 
     def noise(self, point: Point) -> float:
         """The change in energy that rounding can hide."""

@@ -1,10 +1,11 @@
 """Positive approximations to the inverse of the energy's Hessian."""
 
 import math
-from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
+from gpe_dolfinx.fem.bricks import Derivatives
 from gpe_dolfinx.kernels.vectors import chebyshev_update
 from gpe_dolfinx.solvers.banded import Banded
 from gpe_dolfinx.solvers.brick_inverse import BrickSweeps
@@ -77,58 +78,66 @@ class PolynomialPreconditioner:
         return x
 
 
-class NodalPreconditioner:
-    """The same where no matrix is stored. Beyond a cap, the local part acts by scaling instead."""
+class BrickPreconditioner:
+    """The same where no matrix is stored."""
 
-    def __init__(self, energy: Energy) -> None:
-        assert energy.linear.derivatives is not None
-        self._energy, self._space, self._derivatives = (
-            energy,
-            energy.space,
-            energy.linear.derivatives,
-        )
-
-    @cached_property
-    def _sweeps(self) -> BrickSweeps:
-        return BrickSweeps(self._derivatives, 1 if self._derivatives.is_real else 2)
+    def __init__(self, energy: Energy, derivatives: Derivatives) -> None:
+        self._energy, self._space, self._is_real = energy, energy.space, derivatives.is_real
+        self._sweeps = BrickSweeps(derivatives, 1 if derivatives.is_real else 2, "scale")
+        self._ceiling = np.zeros(energy.space.size)
+        self._ceiling[: energy.space.owned] = derivatives.ceiling()
 
     def update(self, point: Point) -> None:
-        energy, derivatives = self._energy, self._derivatives
-        sigma, matrix = _stiffened(energy, point)
-        local = matrix / energy.lumped
-        if derivatives.is_diagonalised:
-            self._cap = max(sigma, energy.mean(point, local))
-        else:
-            self._cap = max(sigma, derivatives.bounds[1] / 4)
-            top = (
-                derivatives.bounds[1]
-                + self._sweeps.take(np.minimum(matrix, self._cap * energy.lumped))[1]
-            )
-            if not derivatives.is_real:  # the soft modes of vortices gain nothing from more sweeps
-                sigma = max(sigma, energy.spread(point) / 8)
-            top = max(top, 4 * sigma)
-            count = min(1000, 1 + math.ceil(0.75 * math.sqrt(top / sigma)))
-            self._weights = chebyshev_weights((top + sigma) / 2, (top - sigma) / 2, count)
-        self._damping = np.sqrt(self._cap / np.maximum(local, self._cap, out=local), out=local)
+        energy, (sigma, matrix) = self._energy, _stiffened(self._energy, point)
+        self._sweeps.take(matrix)
+        sums = np.maximum(matrix / energy.lumped, sigma) + self._ceiling
+        self._sweeps.divide_by(sums)
+        if not self._is_real:  # the soft modes of vortices gain nothing from more sweeps
+            sigma = max(sigma, energy.spread(point) / 8)
+        self._typical = energy.mean(point, sums)
+        lowest = min(0.25, sigma / self._typical)
+        count = min(1000, 1 + math.ceil(0.75 / math.sqrt(lowest)))
+        self._weights = chebyshev_weights((1 + lowest) / 2, (1 - lowest) / 2, count)
 
     def solve(self, load: Array) -> Array:
-        space, load, solution = self._space, self._damping * load, np.zeros_like(load)
-        if self._derivatives.is_diagonalised:
-            solution[: space.owned] = self._derivatives.solve_shifted(
-                load / self._energy.lumped, self._cap
-            )
-        elif size := math.sqrt(space.dot(load, load) / space.nodes) / self._sweeps.typical_mass:
+        space, solution = self._space, np.zeros_like(load)
+        if size := math.sqrt(space.dot(load, load) / space.nodes):
+            size /= self._sweeps.typical_mass * self._typical
             self._sweeps.add_solution(solution, load, size, 0, 1, self._weights)
+        space.halo.update(solution)
+        return solution
+
+
+class DiagonalisedPreconditioner:
+    """The exact inverse of the shifted Laplacian, scaled down where the local part is larger."""
+
+    def __init__(self, energy: Energy, derivatives: Derivatives) -> None:
+        self._energy, self._derivatives = energy, derivatives
+
+    def update(self, point: Point) -> None:
+        sigma, matrix = _stiffened(self._energy, point)
+        local = matrix / self._energy.lumped
+        self._shift = max(sigma, self._energy.mean(point, local))
+        self._damping = np.sqrt(self._shift / np.maximum(local, self._shift))
+
+    def solve(self, load: Array) -> Array:
+        space, solution = self._energy.space, np.zeros_like(load)
+        values = self._damping * load / self._energy.lumped
+        solution[: space.owned] = self._derivatives.solve_shifted(values, self._shift)
         solution *= self._damping
         space.halo.update(solution)
         return solution
 
 
-def preconditioner_for(
-    energy: Energy,
-) -> BandPreconditioner | PolynomialPreconditioner | NodalPreconditioner:
-    if energy.linear.derivatives is not None:
-        return NodalPreconditioner(energy)
+class Preconditioner(Protocol):
+    def update(self, point: Point) -> None: ...
+    def solve(self, load: Array) -> Array: ...
+
+
+def preconditioner_for(energy: Energy) -> Preconditioner:
+    if (derivatives := energy.linear.derivatives) is not None:
+        kind = DiagonalisedPreconditioner if derivatives.is_diagonalised else BrickPreconditioner
+        return kind(energy, derivatives)
     if energy.space.dim == 1 and (direct := BandPreconditioner(energy)).banded.applies:
         return direct
     return PolynomialPreconditioner(energy)
