@@ -1,6 +1,7 @@
 """`auto`: preconditioned L-BFGS on the sphere of given mass."""
 
 from collections.abc import Iterator
+from itertools import count
 
 import numpy as np
 
@@ -23,8 +24,9 @@ def quasi_newton(energy: Energy, point: Point) -> Iterator[Point]:
         load -= dot(point.u, load) / energy.mass * point.mass_u
         return preconditioner.solve(load)
 
-    while True:
-        preconditioner.update(point)
+    for iteration in count():
+        if iteration < 100 or iteration % 20 == 0:  # by then the state changes slowly
+            preconditioner.update(point)
         direction = history.solve(-point.gradient, first_guess)
         direction -= dot(point.mass_u, direction) / energy.mass * point.u
 
