@@ -8,6 +8,8 @@ from numba.extending import intrinsic
 
 from gpe_dolfinx.kernels.compiling import kernel
 
+GONE = 2**62  # a count from which on nobody waits for that thread
+
 _yield_core = types.ExternalFunction("sched_yield", types.int32())
 
 
@@ -36,7 +38,7 @@ def _increment(_: Any, counts: Any, place: Any) -> Any:
 @kernel
 def meet(counts: np.ndarray, thread: int) -> None:
     """Count this meeting, and wait until every thread has come to as many."""
-    before = _increment(counts, thread)
+    before = min(_increment(counts, thread), GONE - 1)
     for other in range(len(counts)):
         while _acquire(counts, other) <= before:
             _yield_core()

@@ -20,7 +20,7 @@ SCHEME_NAMES = (
     *SPECTRAL_SPLITTINGS,
     *ELEMENT_SPLITTINGS,
 )
-_HIGHEST_DEGREES = {"simplex": 4, "tensor": 16}
+_HIGHEST_DEGREES = {"simplex": 4, "tensor": 12}
 FIELDS = ("density", "phase", "real", "imag")
 ENERGY_COLUMNS = ("kinetic_energy", "potential_energy", "interaction_energy", "rotation_energy")
 
@@ -105,7 +105,7 @@ class Case:
             raise InputError(f'{self.scheme} needs elements="tensor" (--elements tensor) on a Box.')
         if self.degree > _HIGHEST_DEGREES[self.elements]:
             raise InputError(
-                f"degree must be at most 4, or 16 for tensor elements, not {self.degree}."
+                f"degree must be at most 4, or 12 for tensor elements, not {self.degree}."
             )
         shift = self.energy_shift
         if isinstance(shift, str):

@@ -42,7 +42,9 @@ class KrylovInverse(Inverse):
             if matrix.skew is not None:
                 factors = self._scale[pattern.rows()] * self._scale[pattern.columns]
                 self._skew = -matrix.theta / 2 * factors * matrix.skew
-                self._skew = self._skew.astype(np.complex64 if matrix.theta.imag else np.float32)
+                self._skew = self._skew.astype(
+                    np.complex64 if np.iscomplexobj(self._skew) else np.float32
+                )
         if self.space.is_nodal:
             return
         parts = matrix.real, matrix.theta / 2, matrix.symmetric

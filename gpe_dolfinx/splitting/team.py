@@ -13,14 +13,12 @@ from mpi4py import MPI
 import numpy as np
 import pyfftw
 
-from gpe_dolfinx.kernels.barrier import meet
+from gpe_dolfinx.kernels.barrier import GONE, meet
 
 # Gives None, or a number that is not finite if something has gone wrong.
 type Task = Callable[[], Any]
 # The tasks for each piece of the grid. Pieces do not wait for each other, but phases do.
 type Phase = list[list[Task]]
-
-_GONE = 2**62
 
 
 def threads_for(nodes: int, ranks: int) -> int:
@@ -33,7 +31,9 @@ class Team:
     def __init__(self, size: int, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         """The ranks of `comm`, with one thread each, agree on whether a job has failed."""
         self._counts, self._sums = np.zeros(size, dtype=np.int64), [0.0] * size
-        self._comm, self._helpers = comm if comm.size > 1 else None, ThreadPoolExecutor(size)
+        self._comm = comm if comm.size > 1 else None
+        # One pool might queue a share behind another, which waits for it.
+        self._helpers = [ThreadPoolExecutor(1) for _ in range(size - 1)]
         self._rooms = np.empty((size, 0), dtype=complex)
 
     def cuts(self, length: int, most: int) -> list[int]:
@@ -71,7 +71,7 @@ class Team:
         try:
             self._sums[thread] = sum([task() or 0.0 for task in tasks])
         except BaseException:  # nobody must wait for a thread that has failed
-            self._sums[thread], self._counts[thread] = math.nan, _GONE
+            self._sums[thread], self._counts[thread] = math.nan, GONE
             raise
         meet(self._counts, thread)
         check = self._comm.allreduce(self._sums[0]) if self._comm else sum(self._sums)
@@ -84,12 +84,12 @@ class Team:
         self._counts.fill(0)
         helpers = []
         try:
-            for theirs in tasks[1:]:
-                helpers.append(self._helpers.submit(self._work, *theirs))
+            for pool, theirs in zip(self._helpers, tasks[1:], strict=True):
+                helpers.append(pool.submit(self._work, *theirs))
             return self._work(*tasks[0])
         except BaseException:
             self._sums[0] = math.nan
-            self._counts.fill(_GONE)
+            self._counts.fill(GONE)
             raise
         finally:
             for helper in helpers:

@@ -4,18 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from solutions import gaussian, harmonic, orders, soliton, solved_by, time_orders
+from solutions import (
+    LOW_ORDERS,
+    gaussian,
+    harmonic,
+    orders,
+    soliton,
+    solved_by,
+    time_orders,
+    with_scheme,
+)
 
 from gpe_dolfinx import Box, Case, Equation, GroundState, Imprint, load, run
 from gpe_dolfinx.model.case import SCHEME_NAMES
 
 
 @pytest.mark.parametrize("beta", [0, 20])
-@pytest.mark.parametrize("scheme", SCHEME_NAMES)
+@pytest.mark.parametrize("scheme", LOW_ORDERS)
 def test_the_centre_of_mass_follows_the_driven_oscillator(scheme, beta):
     equation = Equation(potential=lambda x, t: (x[0] - np.sin(2 * t) / 2) ** 2 / 2, beta=beta)
-    exact, is_spectral = (2 * np.sin(1) - np.sin(2)) / 6, scheme == "sp2"
-    case = Case(Box((-10, 10), 160), equation, GroundState(), 1, 1, scheme, 1 if is_spectral else 4)
+    exact = (2 * np.sin(1) - np.sin(2)) / 6
+    case = with_scheme(Case(Box((-10, 10), 160), equation, GroundState(), 1, 1, degree=4), scheme)
     order, steps = (4, (8, 16)) if scheme == "cn4" else (2, (150, 300))
     errors = [run(replace(case, steps=n)).summary["final"]["mean_x"] - exact for n in steps]
     assert abs(errors[1]) < 1e-4
@@ -47,16 +56,14 @@ def cubic_quintic_soliton(x, t):
     return 2 * np.exp(1j * t) / np.sqrt(1 + np.sqrt(1 - 1.6 / 3) * np.cosh(2 * x[0]))
 
 
-@pytest.mark.parametrize("scheme", SCHEME_NAMES)
+@pytest.mark.parametrize("scheme", LOW_ORDERS)
 def test_the_cubic_quintic_soliton(scheme):
     def travelling(x, t):
         return cubic_quintic_soliton(x - t, t) * np.exp(1j * (x[0] / 2 - t / 4))
 
     equation = Equation(1, nonlinearity=lambda rho: -(rho**2) / 2 + 0.1 * rho**3 / 3)
-    degree, order = (1 if scheme == "sp2" else 4), (4 if scheme == "cn4" else 2)
-    case = solved_by(
-        travelling, Box((-26, 26), 600), equation, end_time=0.5, degree=degree, scheme=scheme
-    )
+    case = solved_by(travelling, Box((-26, 26), 600), equation, end_time=0.5, degree=4)
+    case, order = with_scheme(case, scheme), 4 if scheme == "cn4" else 2
     assert time_orders(case, [8, 16] if order == 4 else [64, 128]) == pytest.approx(order, abs=0.2)
 
 
@@ -99,9 +106,9 @@ def test_an_absorbing_layer_swallows_a_packet(scheme):
 @pytest.mark.parametrize("scheme", SCHEME_NAMES)
 def test_uniform_losses_give_exponential_decay(scheme):
     box, equation = Box((0, 1), 8, "periodic"), Equation(beta=1, absorption=0.5)
-    assert run(Case(box, equation, 1, 1, 100, scheme)).summary["final"]["mass"] == pytest.approx(
-        np.exp(-1), rel=3e-4
-    )
+    assert run(with_scheme(Case(box, equation, 1, 1, 100), scheme)).summary["final"][
+        "mass"
+    ] == pytest.approx(np.exp(-1), rel=3e-4)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

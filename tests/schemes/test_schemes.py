@@ -12,13 +12,16 @@ import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from solutions import (
-    ELEMENT_SCHEMES,
+    FORM_SCHEMES,
+    HIGH_ORDERS,
+    LOW_ORDERS,
     gaussian,
     harmonic,
     orders,
     soliton_case,
     solved_by,
     time_orders,
+    with_scheme,
 )
 
 from benchmarks.verdicts import agrees, paper_table
@@ -26,6 +29,7 @@ from gpe_dolfinx import Box, Case, Equation, GroundState, MeshFile, Simulation, 
 from gpe_dolfinx.cli.case_files import bundled
 from gpe_dolfinx.model.case import SCHEME_NAMES
 from gpe_dolfinx.simulation.evolution import Evolution
+from gpe_dolfinx.solvers.newton import as_system
 
 
 def moving(x):
@@ -49,7 +53,7 @@ SETTINGS = {
 }
 
 
-@pytest.mark.parametrize("scheme", ELEMENT_SCHEMES)
+@pytest.mark.parametrize("scheme", FORM_SCHEMES)
 @pytest.mark.parametrize("method", SETTINGS)
 def test_the_tuned_step_solves_the_form_and_agrees_with_the_assembled_one(method, scheme):
     domain, equation, degree = SETTINGS[method]
@@ -61,11 +65,14 @@ def test_the_tuned_step_solves_the_form_and_agrees_with_the_assembled_one(method
         evolution.advance()
         evolution.advance()
     running, tau = tuned.method, tuned.tau
+    if scheme in HIGH_ORDERS and method == "chebyshev":  # its stencil is for real lengths of step
+        method = "cocg"
     assert (running.solver_name, assembled.method.solver_name) == (method, "assembled")
     assert np.abs(tuned.u.values - assembled.u.values).max() < 1e-10
 
     running.solve(2 * tau, tau)
-    form = running.variables.compile(running.scheme.form())
+    (first, *_), (unknown, *_) = as_system(running.variables, running.scheme.form())
+    form = running.variables.compile(first)
     running.variables.update(2 * tau, tau)
 
     def residual():
@@ -73,15 +80,14 @@ def test_the_tuned_step_solves_the_form_and_agrees_with_the_assembled_one(method
         return np.abs(np.delete(values, tuned.space.fixed)).max()
 
     solved = residual()
-    running.new.values *= 1 + 1e-6
+    running.variables[unknown].values *= 1 + 1e-6
     assert solved < 1e-4 * residual()
 
 
-@pytest.mark.parametrize("scheme", SCHEME_NAMES)
+@pytest.mark.parametrize("scheme", LOW_ORDERS)
 def test_order_in_time(scheme):
     order, steps = (4, [16, 32]) if scheme == "cn4" else (2, [64, 128, 256])
-    case = soliton_case(scheme=scheme)
-    case = replace(case, degree=1) if scheme == "sp2" else case
+    case = with_scheme(soliton_case(), scheme)
     assert time_orders(case, steps) == pytest.approx(order, abs=0.15)
 
 
@@ -107,12 +113,13 @@ def test_order_in_space(dim, degree, cells):
 
 @pytest.mark.parametrize("scheme", SCHEME_NAMES)
 def test_conservation_over_a_whole_run(scheme):
-    case = bundled("rotating", cells=24, steps=400, end_time=2, scheme=scheme)
+    case = with_scheme(bundled("rotating", cells=24, steps=400, end_time=2), scheme)
     summary = run(
         replace(case, initial=moving, equation=Equation(potential=harmonic, beta=5))
     ).summary
     assert summary["mass_drift"] < 1e-9
-    assert (summary["energy_drift"] < 1e-9) == (scheme in ("cn", "re", "re2", "cn4"))
+    if scheme in LOW_ORDERS:  # the others' whole error is as small
+        assert (summary["energy_drift"] < 1e-9) == (scheme in ("cn", "re", "re2", "cn4"))
 
 
 @pytest.mark.parametrize("scheme", ["re", "cn"])

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from rank_reports import report, run_on_ranks
 from small_case import case as small_case
-from solutions import ELEMENT_SCHEMES, gaussian, harmonic, soliton, solved_by
+from solutions import ELEMENT_SCHEMES, gaussian, harmonic, soliton, solved_by, with_scheme
 
 from gpe_dolfinx import Box, Case, Equation, GroundState, Imprint, MeshFile, SavedState, run
 from gpe_dolfinx.cli.case_files import bundled
@@ -42,12 +42,15 @@ def plane_wave(x, t):
 
 
 def restart_cases():
-    cases = {scheme: replace(small_case(), scheme=scheme) for scheme in SCHEME_NAMES}
+    cases = {scheme: with_scheme(small_case(), scheme) for scheme in SCHEME_NAMES}
     equation = Equation(potential=harmonic, beta=5, omega=0.2)
     cases["ring"] = Case(MeshFile(RING), equation, moving, 0.012, 12, snapshots=2)
     cases["cube"] = Case(
         Box([(-4, 4)] * 3, 4, "periodic"), Equation(beta=5), moving, 0.12, 12, degree=2
     )
+    tensor = replace(small_case(), elements="tensor", degree=4, energy_shift="auto")
+    for scheme in ("re", "two-step", "gauss4", "es4"):
+        cases[f"tensor {scheme}"] = replace(tensor, scheme=scheme)
     return cases
 
 
@@ -55,7 +58,7 @@ def answers():
     trapped, found = Equation(potential=harmonic, beta=5), {}
     for scheme in ELEMENT_SCHEMES:
         found[f"line {scheme}"] = figures(
-            run(Case(Box((-9, 9), 50), trapped, moving, 0.1, 4, scheme, 2))
+            run(with_scheme(Case(Box((-9, 9), 50), trapped, moving, 0.1, 4, degree=2), scheme))
         )
     for method in ("auto", "dngf", "inverse-iteration"):
         state = GroundState(method=method, tolerance=1e-11)

@@ -210,3 +210,20 @@ def test_one_free_node(method, beta):
     # The hat function of mass 1 on (0, 2) has ∫|u′|² = 3 and ∫|u|⁴ = 9/10.
     report = ground_state(Box((0, 2), 2), Equation(beta=beta), method=method)
     assert report["energy"] == pytest.approx(1.5 + 0.45 * beta)
+
+
+def test_a_coulomb_well_takes_as_many_iterations_on_any_mesh():
+    hydrogen = Equation(potential=lambda x: -1 / x[0])
+    coarse, fine = (
+        run(Case(Box((0, 40), cells), hydrogen, GroundState(), degree=2)).summary["ground_state"]
+        for cells in (200, 20_000)
+    )
+    assert fine["energy"] == pytest.approx(-0.5, abs=1e-9)
+    assert fine["iterations"] <= coarse["iterations"] + 2 < 25
+
+
+@pytest.mark.slow
+def test_a_lattice_of_many_vortices():
+    equation = Equation(potential=harmonic, beta=500, omega=0.9)
+    case = Case(Box([(-12, 12)] * 2, 20), equation, GroundState(), degree=8, elements="tensor")
+    assert run(case).summary["final"]["energy"] == pytest.approx(4.777739, abs=6e-5)

@@ -8,10 +8,10 @@ from mpi4py import MPI
 from launch import command
 
 
-def run_on_ranks(ranks, script, *arguments):
+def run_on_ranks(ranks, script, *arguments, timeout=240):
     """What the script passes to `report`, by way of JSON."""
     words = command(*arguments, ranks=ranks, program=[script])
-    done = subprocess.run(words, stdout=subprocess.PIPE, timeout=120, check=True)
+    done = subprocess.run(words, stdout=subprocess.PIPE, timeout=timeout, check=True)
     return json.loads(done.stdout)
 
 

@@ -5,9 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from gpe_dolfinx import Box, Case, Equation, run
-from gpe_dolfinx.model.case import SCHEME_NAMES
+from gpe_dolfinx.model.case import ELEMENT_SPLITTINGS, SCHEME_NAMES, SPECTRAL_SPLITTINGS
 
-ELEMENT_SCHEMES = [name for name in SCHEME_NAMES if name != "sp2"]
+ELEMENT_SCHEMES = [name for name in SCHEME_NAMES if name not in SPECTRAL_SPLITTINGS]
+FORM_SCHEMES = [name for name in ELEMENT_SCHEMES if name not in ELEMENT_SPLITTINGS]
+HIGH_ORDERS = {"gauss4": 4, "gauss6": 6, "sp4": 4, "sp6": 6, "es4": 4, "es6": 6}
+LOW_ORDERS = [name for name in SCHEME_NAMES if name not in HIGH_ORDERS]
+
+
+def with_scheme(case, scheme, **more):
+    """And with the elements that the scheme needs."""
+    needs = {"elements": "tensor"} if scheme in ELEMENT_SPLITTINGS else {}
+    needs |= {"degree": 1} if scheme in SPECTRAL_SPLITTINGS else {}
+    return replace(case, scheme=scheme, **needs | more)
 
 
 def solved_by(exact, domain, equation, **more):
