@@ -7,8 +7,8 @@ setup:
 	@bash scripts/setup.sh
 
 run: setup
-	$(BIN)/mpirun -n 2 $(BIN)/python -m gpe_dolfinx cases/mott.py --cells 1280 --steps 512 \
-		--end-time 0.73 --output results/mott-small --overwrite
+	$(BIN)/mpirun -n 2 $(BIN)/python -m gpe_dolfinx cases/mott.py --elements tensor --degree 8 \
+		--cells 128 --scheme es2 --steps 2000 --end-time 0.73 --output results/mott-small --overwrite
 
 test: setup
 	$(BIN)/python -m pytest -n 2

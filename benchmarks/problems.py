@@ -7,13 +7,14 @@ unstructured  the same on a Delaunay mesh of jittered points
 cube          the same cell size and step in 3D
 nonlinearity  patch with Γ = 5ρ² + ρ^2.5 added
 periodic      patch with 1024² periodic cells
+vortices      the ground state of a fast-rotating cloud
 """
 
 from pathlib import Path
 
 import numpy as np
 
-from gpe_dolfinx import Box, Case, Equation, MeshFile
+from gpe_dolfinx import Box, Case, Equation, GroundState, MeshFile
 
 MESH = Path("results/bench/unstructured.xdmf").absolute()
 MOTT_STEP = 0.515 / 2048
@@ -32,6 +33,9 @@ def case(problem: str = "patch", steps: int = 20, cells: int = 0) -> Case:
             end_time=steps / 512,
             steps=steps,
         )
+    if problem == "vortices":
+        rotating = Equation(potential=lambda x: trap(x) / 4, beta=500, omega=0.9)
+        return Case(Box([(-12, 12)] * 2, 20), rotating, GroundState(), degree=8, elements="tensor")
     dim = 3 if problem == "cube" else 2
     cells = cells or {"cube": 100, "periodic": 1024}.get(problem, 1000)
     width = cells / 100

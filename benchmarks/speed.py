@@ -3,7 +3,6 @@
 Usage: python -m benchmarks.speed [BENCHMARK ...]
 """
 
-import json
 import math
 import subprocess
 import sys
@@ -14,27 +13,12 @@ from time import perf_counter
 from typing import Any
 
 from benchmarks import problems
+from benchmarks.launching import Line, launch, probe, timed
+from benchmarks.race import race
 from benchmarks.verdicts import markdown
 from gpe_dolfinx import load
 
 FOLDER = Path("results/bench/run")
-type Line = tuple[str, str, str, bool]  # work, measurement, target, and whether it is met
-
-
-def launch(ranks: int, *words: object) -> str:
-    launcher = [Path(sys.executable).parent / "mpirun", "-n", ranks] if ranks > 1 else []
-    command = list(map(str, [*launcher, sys.executable, *words]))
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
-
-
-def timed(*words: object) -> float:
-    start = perf_counter()
-    launch(1, *words)
-    return perf_counter() - start
-
-
-def probe(ranks: int, module: str, *words: object) -> dict[str, float]:
-    return json.loads(launch(ranks, "-m", f"benchmarks.{module}", *words).splitlines()[-1])
 
 
 def solve(ranks: int, case: object, *options: object) -> dict[str, Any]:
@@ -43,10 +27,10 @@ def solve(ranks: int, case: object, *options: object) -> dict[str, Any]:
 
 
 def ours(
-    ranks: int, problem: str, steps: int, scheme: str = "re", cells: int = 0
+    ranks: int, problem: str, steps: int, scheme: str = "re", cells: int = 0, *options: object
 ) -> dict[str, Any]:
     settings = (f"--set=problem={problem}", f"--set=steps={steps}", f"--set=cells={cells}")
-    return solve(ranks, problems.__file__, "--scheme", scheme, *settings)
+    return solve(ranks, problems.__file__, "--scheme", scheme, *settings, *options)
 
 
 def against_plain(
@@ -128,6 +112,41 @@ def spectral() -> Iterator[Line]:
     yield "`sp2` step, 1024² periodic, against PyGPE", text, "3×", theirs >= 3 * mine
 
 
+def tensor() -> Iterator[Line]:
+    def bricks(problem: str, steps: int, nodes: int) -> dict[str, Any]:
+        options = ("--elements", "tensor", "--degree", 4, "--cells", nodes // 4)
+        return ours(2, problem, steps, "re", nodes, *options)
+
+    for problem, nodes, target in (("patch", 1000, 2), ("cube", 100, 3.5)):
+        turns = [(bricks(problem, 20, nodes), ours(2, "patch", 20)) for _ in range(3)]
+        mine, linear = (
+            min(run["seconds_per_step"] / run["nodes"] for run in side)
+            for side in zip(*turns, strict=True)
+        )
+        text = f"{mine / linear:.2f} of patch's ({1e6 * mine:.3f} µs, {1e6 * linear:.3f} µs)"
+        work = f"`re` step a node, {problem} with tensor elements of degree 4"
+        yield work, text, f"{target}", mine <= target * linear
+    memory = bricks("cube", 3, 256)["peak_memory_gib"]
+    yield "The same on 257³ nodes: memory", f"{memory:.1f} GiB", "6 GiB", memory <= 6
+
+
+def gauss() -> Iterator[Line]:
+    mine, theirs = (
+        probe(1, "race_problems", "solitons", 112, 12, scheme, steps, "elements=tensor")
+        for scheme, steps in (("gauss4", 6000), ("cn4", 2000))
+    )
+    ratio = min(mine["seconds"]) / min(theirs["seconds"])
+    text = f"Errors {mine['error']:.1e}, {theirs['error']:.1e}, in {ratio:.2f} of the time"
+    is_met = mine["error"] < theirs["error"] and ratio < 1
+    yield "`gauss4` against `cn4`, 6000 and 2000 steps of solitons", text, "less of both", is_met
+
+
+def vortex_lattice() -> Iterator[Line]:
+    found = ours(2, "vortices", 0)["ground_state"]
+    text = f"E = {found['energy']:.6f} in {found['seconds']:.0f} s"
+    yield "A vortex lattice, 2 ranks", text, "4.7778", found["energy"] <= 4.7778
+
+
 def accuracy() -> Iterator[Line]:
     options = ("--scheme", "cn4", "--degree", 4, "--cells", 1200, "--steps", 2048)
     solve(1, "two_solitons", *options, "--stop-after", 1)  # compiles the kernels
@@ -205,7 +224,7 @@ BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(line, patch, nonlinearity, unstructured, cube, long_steps, spectral),
-        *(accuracy, mott, output, start_up, scaling),
+        *(tensor, race, gauss, vortex_lattice, accuracy, mott, output, start_up, scaling),
     )
 }
 

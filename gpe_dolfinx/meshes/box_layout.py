@@ -30,12 +30,15 @@ class Lattice:
 
 def _number_cells(cubes: Sequence[int], shape: Sequence[int], offsets: Array, stride: int) -> Array:
     """Grid numbers of the points `offsets` (cell, point, axis) in each cube, wrapping round."""
-    dim = len(cubes)
-    numbers = np.zeros((*cubes[::-1], *offsets.shape[:2]), dtype=np.int32)
+    numbers = np.zeros(offsets.shape[:2], dtype=np.int32)
     for axis, count in enumerate(cubes):
-        along = (stride * np.arange(count)[:, None, None] + offsets[..., axis]) % shape[axis]
-        along = (along * math.prod(shape[:axis])).astype(np.int32)
-        numbers += along.reshape((1,) * (dim - 1 - axis) + (count,) + (1,) * axis + along.shape[1:])
+        unit, within = math.prod(shape[:axis]), offsets[..., axis].astype(np.int32)
+        # Whole layers at once, of which only the last can wrap round.
+        last = numbers + unit * ((stride * (count - 1) + within) % shape[axis])
+        numbers = np.add.outer(
+            np.arange(count, dtype=np.int32) * (stride * unit), numbers + unit * within
+        )
+        numbers[-1] = last
     return numbers.reshape(-1, offsets.shape[1])
 
 

@@ -1,7 +1,6 @@
 """`sp2`, `sp4` and `sp6`: splitting by FFT. Every rank holds and advances the whole grid."""
 
 from collections.abc import Callable
-from operator import add
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from gpe_dolfinx.runtime.parallel import collectively
 from gpe_dolfinx.spectral.grid import Grid
 from gpe_dolfinx.spectral.transforms import Transforms
 from gpe_dolfinx.splitting.method import Splitting
-from gpe_dolfinx.splitting.team import Phase
+from gpe_dolfinx.splitting.team import Phase, in_turn
 
 Array = np.ndarray
 
@@ -39,7 +38,7 @@ class SpectralSplitting(Splitting):
 
     def _then_kinetic(self, local: Phase, theta: float) -> list[Phase]:
         slabs, pencils = self._transforms.filters([np.exp(-1j * theta * e) for e in self._energies])
-        return [list(map(add, local, slabs)), pencils]
+        return [in_turn(local, slabs), pencils]
 
     def sample(self, function: Callable[[Array], Array]) -> Array:
         with collectively(self._space.comm):

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import cache, cached_property, partial, reduce
 from itertools import chain
-from operator import add
 
 import dolfinx
 import numpy as np
@@ -18,7 +17,7 @@ from gpe_dolfinx.fem.variables import Variables
 from gpe_dolfinx.splitting.line_flow import LineFlow, line_runs
 from gpe_dolfinx.splitting.method import Splitting
 from gpe_dolfinx.splitting.series_flow import SeriesFlow
-from gpe_dolfinx.splitting.team import Phase, Team, threads_for
+from gpe_dolfinx.splitting.team import Phase, Team, in_turn, threads_for
 
 Array = np.ndarray
 
@@ -60,7 +59,7 @@ class ElementSplitting(Splitting):
         first, *rest = self._flow(theta)
         if self._diffusivities is None or self._space.box_layout.blocks.counts[0] > 1:
             return [local, first, *rest]
-        return [list(map(add, local, first)), *rest]  # while the rows are in the cache
+        return [in_turn(local, first), *rest]  # while the rows are in the cache
 
     def _kinetic_flow(self, theta: float) -> list[Phase]:
         if self._diffusivities is None:

@@ -16,7 +16,7 @@ from gpe_dolfinx.fem.symbols import Expr, abs2
 from gpe_dolfinx.kernels.pointwise import turn_nodes
 from gpe_dolfinx.runtime.errors import NumericalError
 from gpe_dolfinx.splitting.compositions import COMPOSITIONS
-from gpe_dolfinx.splitting.team import Phase, Task, Team
+from gpe_dolfinx.splitting.team import Phase, Team, in_turn
 
 Array = np.ndarray
 
@@ -63,9 +63,15 @@ class Splitting(Method):
             self._decay = cache(lambda time: np.exp(-time * rates[:, 0]))
 
         *flows, last = (self._local_flow(share * self._tau) for share in self._composition.local)
-        for part, tasks in zip(self._parts, flows[0], strict=True):
-            tasks.insert(0, partial(np.copyto, work[part], state[part]))
-        store: Phase = [[partial(np.copyto, state[part], work[part])] for part in self._parts]
+        outer = self._composition.local[0] * self._tau
+        if terms.dissipative:
+            flows[0] = in_turn(self._copies(work, state), flows[0])
+        else:
+            self._readers = [Call(local, values, [state], fields) for _ in pieces]
+            flows[0] = self._turn_into(work, self._readers, outer)
+        store = self._copies(state, work)
+        if terms.is_cubic and not terms.dissipative:  # then the last turn cannot fail
+            last, store = [], self._turn_into(state, self._calls, outer)
         kinetic = self._composition.kinetic
         stages = [*map(self._then_kinetic, flows, (share * self._tau for share in kinetic)), [last]]
         # Time passes with the kinetic flow, and stands still in the local one.
@@ -74,19 +80,27 @@ class Splitting(Method):
         *first, final = stages if terms.is_driven else [list(chain.from_iterable(stages))]
         self._jobs = [*map(team.job, first), team.job(final, store)]
 
-    def _local_flow(self, theta: float) -> Phase:
-        return [self._turns(*piece, theta) for piece in zip(self._calls, self._parts, strict=True)]
+    def _copies(self, target: Array, source: Array) -> Phase:
+        return [[partial(np.copyto, target[part], source[part])] for part in self._parts]
 
-    def _turns(self, call: Call, part: slice, theta: float) -> list[Task]:
-        turn = partial(turn_nodes, self._work, call.arguments, part.start, part.stop)
+    def _turn_into(self, target: Array, calls: list[Call], theta: float) -> Phase:
+        return [
+            [partial(turn_nodes, target, call.arguments, part.start, part.stop, -theta)]
+            for call, part in zip(calls, self._parts, strict=True)
+        ]
+
+    def _local_flow(self, theta: float) -> Phase:
         if (decay := self._decay) is None:
-            return [partial(turn, -theta)]
+            return self._turn_into(self._work, self._calls, theta)
         # The phase is the integral of the mean field as the density decays, by a Gauss rule.
         points, weights = np.polynomial.legendre.leggauss(self._composition.order // 2)
         waits = np.diff([-1, *points, 1]).round(15) * theta / 2
-        *before, last = (partial(_scale, self._work[part], decay(wait)[part]) for wait in waits)
-        turns = (partial(turn, -weight * theta / 2) for weight in weights)
-        return [*chain.from_iterable(zip(before, turns, strict=True)), last]
+        *before, last = (
+            [[partial(_scale, self._work[part], decay(wait)[part])] for part in self._parts]
+            for wait in waits
+        )
+        turns = (self._turn_into(self._work, self._calls, w * theta / 2) for w in weights)
+        return in_turn(*chain.from_iterable(zip(before, turns, strict=True)), last)
 
     def values(self, time: float) -> dict[str, Any]:
         """Of the terms' symbols. The user's functions are always sampled into the same arrays."""

@@ -1,0 +1,84 @@
+"""Seconds to an accurate answer: the settings of race.csv beside those of XMDS2.
+
+`python -m benchmarks.race` draws error against seconds, with coarser and finer settings too.
+"""
+
+import csv
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+from scipy.fft import next_fast_len
+
+from benchmarks import xmds
+from benchmarks.launching import Line, probe
+from benchmarks.race_problems import FOLDER, PROBLEMS, Problem
+from gpe_dolfinx.plots.sheet import Sheet
+
+# Takes the factor by which the points an axis are multiplied.
+type Entrant = Callable[[float], dict]
+
+
+def _scaled(points: int, steps: int, factor: float, is_fourier: bool) -> tuple[int, int]:
+    """The step shrinks with the square of the spacing, as the fastest phase asks."""
+    points = round(points * factor)
+    return 4 * next_fast_len(-(-points // 4)) if is_fourier else points, round(steps * factor**2)
+
+
+def _ours(row: dict[str, str], factor: float) -> dict:
+    cells, steps = _scaled(int(row["cells"]), int(row["steps"]), factor, not row["keywords"])
+    words = row["problem"], cells, row["degree"], row["scheme"], steps, *row["keywords"].split()
+    return probe(int(row["ranks"]), "race_problems", *words)
+
+
+def _peer(problem: Problem, factor: float) -> dict:
+    best = xmds.BEST[problem.name]
+    points, steps = _scaled(best.points, best.steps, factor, True)
+    return xmds.measure(problem, best._replace(points=points, steps=steps))
+
+
+def entrants(problem: Problem) -> dict[str, Entrant]:
+    with Path(__file__).with_suffix(".csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["problem"] == problem.name]
+    ours: dict[str, Entrant] = {row["scheme"]: partial(_ours, row) for row in rows}
+    return ours | ({"XMDS2": partial(_peer, problem)} if xmds.IS_INSTALLED else {})
+
+
+def race() -> Iterator[Line]:
+    for problem in PROBLEMS.values():
+        rounds = [{name: run(1) for name, run in entrants(problem).items()} for _ in range(3)]
+        seconds = {
+            name: median(s for r in rounds for s in r[name]["seconds"]) for name in rounds[0]
+        }
+        peer = seconds.pop("XMDS2", None)
+        for scheme, mine in seconds.items():
+            error, most = rounds[0][scheme]["error"], 1 if scheme.startswith("sp") else 25
+            times = f"{mine:.3f} s; XMDS2 is not installed"
+            if peer:
+                times = f"{mine / peer:.2f} of XMDS2's time ({mine:.3f} s, {peer:.3f} s)"
+            yield (
+                f"{problem.name} to {problem.goal:.0e} by `{scheme}`",
+                f"{times}; error {error:.1e}",
+                f"{most}",
+                error <= problem.goal and (not peer or mine < most * peer),
+            )
+
+
+def draw() -> Path:
+    sheet = Sheet("Error against seconds; the dotted line is the goal", len(PROBLEMS), aspect=0.7)
+    for panel, problem in zip(sheet.panels, PROBLEMS.values(), strict=True):
+        for (name, run), marker in zip(entrants(problem).items(), "os^", strict=False):
+            reports = [run(factor) for factor in (0.7, 0.85, 1, 1.2, 1.4)]
+            points = [(median(report["seconds"]), report["error"]) for report in reports]
+            panel.loglog(*zip(*points, strict=True), marker=marker, label=name)
+        panel.axhline(problem.goal, color="k", linestyle=":")
+        panel.set(title=problem.name, xlabel="seconds", ylabel="relative L² error")
+        panel.tick_params(which="minor", labelbottom=False, labelleft=False)
+        panel.grid(alpha=0.3)
+        panel.legend()
+    return sheet.save(FOLDER / "race.png")
+
+
+if __name__ == "__main__":
+    print(draw())
