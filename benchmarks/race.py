@@ -54,12 +54,15 @@ def race() -> Iterator[Line]:
         peer = seconds.pop("XMDS2", None)
         for scheme, mine in seconds.items():
             error, most = rounds[0][scheme]["error"], 1 if scheme.startswith("sp") else 25
-            times = f"{mine:.3f} s; XMDS2 is not installed"
+            text = f"{mine:.3f} s; error {error:.1e}; XMDS2 is not installed"
             if peer:
-                times = f"{mine / peer:.2f} of XMDS2's time ({mine:.3f} s, {peer:.3f} s)"
+                text = (
+                    f"{mine / peer:.2f} of XMDS2's time ({mine:.3f} s, {peer:.3f} s); "
+                    f"errors {error:.1e}, {rounds[0]['XMDS2']['error']:.1e}"
+                )
             yield (
                 f"{problem.name} to {problem.goal:.0e} by `{scheme}`",
-                f"{times}; error {error:.1e}",
+                text,
                 f"{most}",
                 error <= problem.goal and (not peer or mine < most * peer),
             )

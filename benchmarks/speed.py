@@ -133,12 +133,12 @@ def tensor() -> Iterator[Line]:
 def gauss() -> Iterator[Line]:
     mine, theirs = (
         probe(1, "race_problems", "solitons", 112, 12, scheme, steps, "elements=tensor")
-        for scheme, steps in (("gauss4", 6000), ("cn4", 2000))
+        for scheme, steps in (("gauss6", 500), ("cn4", 500))
     )
     ratio = min(mine["seconds"]) / min(theirs["seconds"])
     text = f"Errors {mine['error']:.1e}, {theirs['error']:.1e}, in {ratio:.2f} of the time"
     is_met = mine["error"] < theirs["error"] and ratio < 1
-    yield "`gauss4` against `cn4`, 6000 and 2000 steps of solitons", text, "less of both", is_met
+    yield "`gauss6` against `cn4`, 500 steps of solitons", text, "less of both", is_met
 
 
 def vortex_lattice() -> Iterator[Line]:

@@ -24,10 +24,10 @@ class Settings(NamedTuple):
 
 # The quickest that were found to reach each goal.
 BEST = {
-    "solitons": Settings(896, "RK9", 800, 1),
-    "pair": Settings(128, "RK4", 400, 2),
-    "line3d": Settings(48, "RK4", 50, 2),
-    "wells": Settings(448, "RK4", 30, 2),
+    "solitons": Settings(896, "RK9", 700, 1),
+    "pair": Settings(128, "RK4", 352, 2),
+    "line3d": Settings(48, "RK4", 41, 2),
+    "wells": Settings(448, "RK4", 28, 2),
 }
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpe_dolfinx.kernels.compiling import kernel, part
-from gpe_dolfinx.kernels.lanes import load_line, multiply_add, store, zero_line
+from gpe_dolfinx.kernels.lanes import line_length, load_line, multiply_add, store, zero_line
 from gpe_dolfinx.kernels.vectors import PEDESTAL
 
 Array = np.ndarray
@@ -81,7 +81,7 @@ def _tap(factor: Any, x: Array, s: Shape, place: int, sums: Any, parts: int) -> 
 
 @part
 def _along_x(x: Array, s: Shape, at: int, bands: Bands, chunk: int, kind: Kind) -> Any:
-    sums, taps, lanes = (zero_line(x), zero_line(x)), 2 * kind.reach + 1, 64 // x.itemsize
+    sums, taps, lanes = (zero_line(x), zero_line(x)), 2 * kind.reach + 1, line_length(x)
     table = bands.patterns[np.uintp(chunk)] * taps * lanes
     for tap in range(taps):
         factor = load_line(bands.along_x, table + tap * lanes)
@@ -118,7 +118,7 @@ def _product(x: Array, s: Shape, tables: tuple, place: tuple, kind: Kind) -> Any
     result = _add(1.0, result, _across(x, s, at, second, 1, k, kind))
     if kind.has_drift:
         nothing, width = (zero_line(x), zero_line(x)), speeds[1].shape[1]
-        i = chunk * (64 // x.itemsize)
+        i = chunk * line_length(x)
         flow = _add(speeds[0][k, j], _along_x(x, s, at, first, chunk, kind), nothing)
         flow = _add(load_line(speeds[1], k * width + i), _across(x, s, at, first, 0, j, kind), flow)
         flow = _add(load_line(speeds[2], j * width + i), _across(x, s, at, first, 1, k, kind), flow)

@@ -63,6 +63,13 @@ def _cache_line(table: Any) -> Lanes:
 
 
 @intrinsic
+def line_length(_: Any, table: Any) -> Any:
+    """A constant, which the array's `itemsize` is not."""
+    count = _cache_line(table).count
+    return types.intp(table), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
 def zero_line(_: Any, table: Any) -> Any:
     """As many zeros of the array's type as fill a cache line."""
     lanes = _cache_line(table)

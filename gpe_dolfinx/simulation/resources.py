@@ -37,7 +37,7 @@ def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) ->
         )
         indices = 4 * (per_cell + len(reference.pairs[0]))
     needed = cells * indices + 36 * entries + 48 * nodes
-    stepping = 8 * samples + 8 * entries + 130 * nodes
+    stepping = 8 * samples + 8 * entries + (180 if reference.is_tensor else 130) * nodes
     stepping += _STAGES.get(case.scheme, 0) * (380 * nodes + 16 * entries)
     if case.scheme in SPECTRAL_SPLITTINGS:
         stepping = 200 * nodes * ranks
