@@ -2,7 +2,7 @@
 
 Source: Henning and Wärnegård, "Numerical comparison of mass-conservative schemes for the
 Gross-Pitaevskii equation", the last experiment. Dimensionless units.
-Cost: docs/mott.md has the time and memory; `make run` is a small version.
+Cost: under an hour on 2 cores. Tensor elements are more accurate in minutes: see docs/mott.md.
 
     mpirun -n 32 python -m gpe_dolfinx cases/mott.py
 

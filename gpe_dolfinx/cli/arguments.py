@@ -54,7 +54,7 @@ def duration(text: str) -> float:
 def add_case_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("case", metavar="CASE", help="a case file, or the name of a bundled case")
-    add("--degree", type=number, metavar="K", help="of the elements: to 4, or for tensor ones 16")
+    add("--degree", type=number, metavar="K", help="of the elements: to 4, or for tensor ones 12")
     add("--elements", metavar="simplex|tensor", help="tensor: rectangles or bricks, on a Box")
     add(
         "--energy-shift",
