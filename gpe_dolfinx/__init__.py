@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from gpe_dolfinx.model.tabulated import TabulatedPotential
     from gpe_dolfinx.output.saved_run import load
     from gpe_dolfinx.runtime.errors import InputError, NumericalError
-    from gpe_dolfinx.simulation.api import Result, Simulation, run
+    from gpe_dolfinx.simulation.api import Result, Simulation
+    from gpe_dolfinx.studies.running import run
 
 __all__ = [
     "Box",
@@ -45,7 +46,8 @@ _MODULES = {
     "model.initial": ("GroundState", "Imprint", "SavedState"),
     "model.tabulated": ("TabulatedPotential",),
     "output.saved_run": ("load",),
-    "simulation.api": ("Result", "Simulation", "run"),
+    "simulation.api": ("Result", "Simulation"),
+    "studies.running": ("run",),
 }
 
 

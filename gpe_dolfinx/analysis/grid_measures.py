@@ -29,6 +29,9 @@ class GridMeasures(Measures):
     def evaluate(self, x: Array) -> Array:
         return self._grid.evaluate(self._method.whole(), x)
 
+    def on_lines(self, lines: list[Array]) -> Array:
+        return self._grid.on_lines(self._method.whole(), lines)
+
     def errors(self, other: Callable[[Array], Array]) -> dict[str, float]:
         grid, u = self._grid, self._method.whole()
         theirs = other(grid.points()).reshape(grid.shape)

@@ -14,6 +14,7 @@ from gpe_dolfinx.cli.arguments import Parser, add_case_arguments, cell_counts, d
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import SCHEME_NAMES, Case
 from gpe_dolfinx.model.equation import Equation, is_driven
+from gpe_dolfinx.runtime.messages import collecting, log
 
 _EXAMPLES = """\
 other commands, each with its own --help:
@@ -45,6 +46,8 @@ def make_parser() -> Parser:
     add("--cells", type=cell_counts, metavar="N", help="per axis of a Box: 200, or 200x100")
     add("--steps", type=number, metavar="N", help="without --end-time, keeps the end time")
     add_case_arguments(parser)
+    add("--check", action="store_true", help="estimate the error from companion runs")
+    add("--accuracy", type=number, metavar="EPS", help="choose steps and cells for this error")
     add("--stop-after", type=number, metavar="N", help="stop, resumably, after N more steps")
     add("--walltime", type=duration, metavar="H:MM:SS", help="stop, resumably, by this time")
     add("--checkpoint-every", type=duration, default=900, metavar="H:MM:SS", help="default 0:15:00")
@@ -69,12 +72,12 @@ def load_case(arguments: argparse.Namespace, **changes: Any) -> tuple[Case, dict
     }
 
 
+@collecting()
 def execute(arguments: argparse.Namespace) -> int:
     import psutil
 
-    from gpe_dolfinx.runtime.messages import log
-    from gpe_dolfinx.simulation.api import run_with_options
-    from gpe_dolfinx.simulation.control import Options
+    from gpe_dolfinx.simulation.control import Interrupted, Options
+    from gpe_dolfinx.studies.running import run_and_check
 
     changes = {name: getattr(arguments, name) for name in ("scheme", "cells", "steps", "end_time")}
     case, origin = load_case(arguments, **changes)
@@ -89,9 +92,15 @@ def execute(arguments: argparse.Namespace) -> int:
         checkpoint_every=arguments.checkpoint_every,
         started=monotonic() - (time() - psutil.Process().create_time()),
         origin=origin,
+        check=arguments.check,
+        accuracy=arguments.accuracy,
     )
     output = Path(arguments.output or Path("results", origin["case"]))
-    result = run_with_options(case, output, options)
+    try:
+        result = run_and_check(case, output, options)
+    except Interrupted:
+        log.info("Stopped among the pilot runs, which are not kept.")
+        return 0
     log.info(_closing_lines(case, result.summary, result.diagnostics, output))
     return 0
 
@@ -125,10 +134,16 @@ def _closing_lines(case: Case, summary: dict[str, Any], table: dict[str, Any], o
         lines.append(_balance(case.equation, summary, table))
     elif final := summary["final"]:
         lines.append(f"Mass {final['mass']:.9g}, energy {final['energy']:.9g}.")
-    if (onset := summary["energy_blow_up_time"]) is not None:
-        lines.append(f"The energy blew up at t = {onset:g}: do not trust what follows that.")
     if errors := summary["errors"]:
         lines.append("Errors: " + ", ".join(f"{name} {e:.5g}" for name, e in errors.items()) + ".")
+    if estimate := summary["error_estimate"]:
+        lines.append(
+            "Estimated relative error: {total:.1e} ({time:.1e} from the steps, {space:.1e} from "
+            "the mesh); of the density {density:.1e}.".format(**estimate)
+        )
     files = ("summary.json", "diagnostics.csv", "fields.xdmf", "fields.vtkhdf", "density.png")
     lines.append(f"In {output}: {', '.join(name for name in files if (output / name).exists())}.")
+    if warnings := summary["warnings"]:
+        lines.append("Mind the warning" + "s" * (len(warnings) > 1) + " above:")
+        lines += [f"- {warning['kind']}: {warning['message']}" for warning in warnings]
     return "\n".join(lines)

@@ -123,6 +123,10 @@ class Terms:
         known = [each for each in found if each is not None]
         return np.sum(known, axis=0) if len(known) == len(found) else None
 
+    def local(self, parts: list[Part]) -> Expr:
+        """The factor by which those of the parts that have no derivatives multiply u."""
+        return sum(part.block[0, 0][0] for part in parts if part.block and part.is_local)
+
     def interaction(self, rho: Expr, derivative: int = 0) -> Expr:
         """Γ(ρ), the sum of the densities that are not linear, or a derivative of it."""
         density = sum(density for density, _ in self._interactions)

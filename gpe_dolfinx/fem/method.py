@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from gpe_dolfinx.fem.fields import Stored, Wave
 
 
@@ -9,6 +11,11 @@ class Method(ABC):
     """Advances `u`. All methods are collective."""
 
     u: Wave
+    order: int
+    # When in a step, and with what weights, it samples what depends on time.
+    quadrature: tuple[np.ndarray, np.ndarray]
+    # λ and c, if a step turns a mode of energy E by Σ c arg(1 + iτEλ) and not by τE.
+    poles: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     @abstractmethod

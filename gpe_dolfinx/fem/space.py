@@ -106,7 +106,7 @@ class Space:
         """Where these cells stand in `volumes` and `gradient_maps`."""
         return np.arange(cells.start, cells.stop) % len(self.volumes)
 
-    def points(self, cells: slice, reference: np.ndarray | None = None) -> np.ndarray:
+    def points(self, cells: slice | np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
         """The quadrature points, or other reference points, of these cells: shape (dim, n)."""
         weights = barycentric(self.element.sample_points if reference is None else reference).T
         corners = self.vertices.take(self.cell_vertices[cells], axis=0)

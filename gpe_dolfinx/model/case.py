@@ -20,7 +20,7 @@ SCHEME_NAMES = (
     *SPECTRAL_SPLITTINGS,
     *ELEMENT_SPLITTINGS,
 )
-_HIGHEST_DEGREES = {"simplex": 4, "tensor": 12}
+HIGHEST_DEGREES = {"simplex": 4, "tensor": 12}
 FIELDS = ("density", "phase", "real", "imag")
 ENERGY_COLUMNS = ("kinetic_energy", "potential_energy", "interaction_energy", "rotation_energy")
 
@@ -98,12 +98,12 @@ class Case:
         self._check_schedules()
 
     def _check_method(self) -> None:
-        checks.store(self, elements=checks.choice("elements", self.elements, _HIGHEST_DEGREES))
+        checks.store(self, elements=checks.choice("elements", self.elements, HIGHEST_DEGREES))
         if self.elements == "tensor" and not isinstance(self.domain, Box):
             raise InputError("Tensor elements need a Box, and this case has a mesh of its own.")
         if self.scheme in ELEMENT_SPLITTINGS and self.elements != "tensor":
             raise InputError(f'{self.scheme} needs elements="tensor" (--elements tensor) on a Box.')
-        if self.degree > _HIGHEST_DEGREES[self.elements]:
+        if self.degree > HIGHEST_DEGREES[self.elements]:
             raise InputError(
                 f"degree must be at most 4, or 12 for tensor elements, not {self.degree}."
             )

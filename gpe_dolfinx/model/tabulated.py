@@ -15,7 +15,7 @@ from gpe_dolfinx.model.paths import resolve
 from gpe_dolfinx.model.tables import grids, labels
 from gpe_dolfinx.model.tables.text import NOT_TEXT, decode_table
 from gpe_dolfinx.runtime.errors import InputError
-from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.messages import log, warn
 
 _INTERPOLATIONS = ("linear", "nearest")
 _BINARY = re.compile(r"\.(npz|mat|h5|hdf5?|nc|fits|png|jpe?g|tiff?|bmp|gif|p[bgp]m|xlsx?|ods)")
@@ -95,7 +95,7 @@ class TabulatedPotential:
             f"values on {self._extent()}, from {grid.values.min():.6g} to {grid.values.max():.6g}."
         )
         for doubt in grid.doubts:
-            log.warning(f"The potential in {self._source} is in doubt. {doubt}")
+            warn("input", f"The potential in {self._source} is in doubt. {doubt}")
 
     def _check_arguments(self) -> None:
         if (self.path is None) == (self.values is None):

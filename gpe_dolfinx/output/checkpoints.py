@@ -20,7 +20,7 @@ from gpe_dolfinx.fem.fields import Stored
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.files import require_known_version, sync
-from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.runtime.parallel import collectively
 
 FORMAT_VERSION = 2
@@ -188,7 +188,7 @@ def _open(folder: Path, comm: MPI.Comm) -> Checkpoint | str:
     require_known_version(manifest["format_version"], FORMAT_VERSION, folder)
     if manifest["format_version"] == 1:
         manifest["identity"] |= VERSION_1_IDENTITY
-        manifest["energy_shift"] = 0.0
+        manifest |= {"energy_shift": 0.0, "warnings": [], "watched": {}, "accuracy": None}
     return Checkpoint(folder, manifest)
 
 
@@ -198,7 +198,7 @@ def latest(run: Path, comm: MPI.Comm) -> Checkpoint | None:
     for folder in reversed(folders):
         if isinstance(opened := _open(folder, comm), Checkpoint):
             return opened
-        log.warning(f"The checkpoint {folder} is damaged ({opened}), and is passed over.")
+        warn("output", f"The checkpoint {folder} is damaged ({opened}), and is passed over.")
     if folders:
         raise InputError(f"Every checkpoint in {run} is damaged, so the run must start anew.")
     return None

@@ -25,7 +25,7 @@ from gpe_dolfinx.output.snapshot_series import write_series
 from gpe_dolfinx.output.snapshot_xdmf import write_xdmf
 from gpe_dolfinx.runtime.errors import OutputError
 from gpe_dolfinx.runtime.files import PARTIAL_SUFFIX, sync
-from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.runtime.parallel import collectively, exchange
 
 if TYPE_CHECKING:
@@ -83,10 +83,11 @@ class SnapshotWriter:
                 path.unlink()
             raise
         if np.count_nonzero(self._rows) > _MANY_PIECES and not self._snapshots:
-            log.warning(
+            warn(
+                "output",
                 f"ParaView opens all {self._comm.size} pieces of a snapshot at once, and shows NaN "
                 "for those beyond its limit on open files. Start it after `ulimit -n "
-                f"{4 * self._comm.size + 256}`. load and plot are not affected."
+                f"{4 * self._comm.size + 256}`. load and plot are not affected.",
             )
         self._snapshots[snapshot.step] = snapshot
         self._unsynced.add(path)

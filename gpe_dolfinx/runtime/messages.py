@@ -3,6 +3,10 @@
 import logging
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 # Where Open MPI, MPICH and Slurm state a process's rank, known before MPI is loaded.
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
@@ -15,5 +19,45 @@ def is_first_rank() -> bool:
     return next((os.environ[v] for v in _RANK_VARIABLES if v in os.environ), "0") == "0"
 
 
+type Warnings = list[dict[str, Any]]
+
+_is_silenced = ContextVar("is_silenced", default=False)
+_collected: ContextVar[Warnings | None] = ContextVar("collected", default=None)
+
 log = logging.getLogger("gpe_dolfinx")
-log.addFilter(lambda _: is_first_rank())
+log.addFilter(lambda _: is_first_rank() and not _is_silenced.get())
+
+
+@contextmanager
+def _setting[T](variable: ContextVar[T], value: T) -> Iterator[T]:
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def collecting() -> Iterator[None]:
+    """Keep the block's warnings, after those of the blocks around it."""
+    with _setting(_collected, list(_collected.get() or [])):
+        yield
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For runs that only serve another."""
+    with _setting(_is_silenced, True), _setting(_collected, None):
+        yield
+
+
+def collected() -> Warnings:
+    warnings = _collected.get()
+    return [] if warnings is None else warnings
+
+
+def warn(kind: str, message: str, time: float = 0.0) -> None:
+    """A doubt about the result, which also goes into the summary. The first rank's count."""
+    log.warning(message, stacklevel=2)
+    if all(message != earlier["message"] for earlier in collected()):
+        collected().append({"kind": kind, "time": time, "message": message})

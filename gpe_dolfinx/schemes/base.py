@@ -14,6 +14,7 @@ type Instruction = ufl.Form | Stages | Assignment
 
 
 class Scheme(Forms, ABC):
+    order = 2
     substeps: tuple[float, ...] = (1.0,)  # the form is solved over each of these shares of τ
 
     @abstractmethod

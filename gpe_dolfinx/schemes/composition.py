@@ -6,4 +6,5 @@ _G = 1 / (4 - 4 ** (1 / 3))
 
 
 class FourthOrderCrankNicolson(CrankNicolson):
+    order = 4
     substeps = (_G, _G, 1 - 4 * _G, _G, _G)

@@ -6,11 +6,11 @@ from gpe_dolfinx.schemes.base import Scheme
 
 
 class Gauss4(Scheme):
-    points = 2
+    order = 4
 
     def form(self) -> Stages:
-        return self.stages(gauss_tableau(self.points), lambda stage: self.gamma(abs2(stage)))
+        return self.stages(gauss_tableau(self.order // 2), lambda stage: self.gamma(abs2(stage)))
 
 
 class Gauss6(Gauss4):
-    points = 3
+    order = 6

@@ -20,6 +20,19 @@ class RunningScheme(Method):
         self.stepper, self.variables, self._tau = stepper, stepper.variables, tau
         self.scheme = scheme = kind(self.variables.terms)
         self.u, self.new = self.variables[scheme.u], self.variables[scheme.new]
+        self.order, shares = scheme.order, np.array(scheme.substeps)
+        if isinstance(form := self._form, Stages):
+            matrix, weights, times = form.tableau
+            self.quadrature = times, weights
+            self.poles = np.linalg.eigvals(matrix), np.full(len(times), 2.0)
+        else:
+            length = getattr(form, "length", 1)
+            self.quadrature = np.cumsum(shares) - shares / 2, shares
+            self.poles = shares * length / 2, np.full(len(shares), 2 / length)
+
+    @cached_property
+    def _form(self) -> Instruction:
+        return self.scheme.form()
 
     @property
     def solver_name(self) -> str:
@@ -55,7 +68,7 @@ class RunningScheme(Method):
 
     @cached_property
     def solve(self) -> Action:
-        return self._prepare([self.scheme.form()])
+        return self._prepare([self._form])
 
     @cached_property
     def _accept(self) -> Action:

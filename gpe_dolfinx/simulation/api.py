@@ -1,6 +1,7 @@
-"""Running a case from Python."""
+"""One run of a case, whole or step by step."""
 
 import os
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,9 @@ from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.output.folder import locked
 from gpe_dolfinx.runtime import signals
 from gpe_dolfinx.runtime.errors import InputError
-from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.messages import collecting
 from gpe_dolfinx.simulation.control import Options
-from gpe_dolfinx.simulation.evolution import Evolution
+from gpe_dolfinx.simulation.evolution import Evolution, Shared
 from gpe_dolfinx.simulation.loop import Loop
 from gpe_dolfinx.simulation.recorder import FolderRecorder, Recorder
 
@@ -50,10 +51,16 @@ class Result:
         return twin
 
 
-def run_with_options(case: Case, output: str | os.PathLike[str] | None, options: Options) -> Result:
-    if options.resume and (options.overwrite or output is None):
-        raise InputError("resume needs an output folder, and cannot be combined with overwrite.")
-    evolution = Evolution(case, options.solver, options.ignore_memory)
+@collecting()
+def run_with_options(
+    case: Case,
+    output: str | os.PathLike[str] | None,
+    options: Options,
+    then: Callable[[Loop], object] | None = None,
+) -> Result:
+    """`then` gets the ended loop while the folder is still held."""
+    options.validate(output)
+    evolution = Evolution(case, options.solver, options.ignore_memory, Shared() if then else None)
     recorder = Recorder(evolution)
     with ExitStack() as held:
         if output is not None:
@@ -64,32 +71,9 @@ def run_with_options(case: Case, output: str | os.PathLike[str] | None, options:
             recorder = FolderRecorder(path, evolution, repr(source) if options.origin else None)
         loop = Loop(evolution, options, recorder)
         loop.run()
+        if then:
+            then(loop)
     return Result(loop)
-
-
-def run(
-    case: Case,
-    output: str | os.PathLike[str] | None = None,
-    *,
-    solver: str = "auto",
-    resume: bool = False,
-    overwrite: bool = False,
-    ignore_memory: bool = False,
-) -> Result:
-    """Run a case to its end, writing to the folder `output` if one is given.
-
-    The keywords are those of the command line.
-
-    Raises:
-        InputError: The case or the folder cannot be used.
-        NumericalError: A solver did not converge, or the solution stopped being finite.
-        SystemExit: SIGTERM, SIGUSR1 or Ctrl-C stopped a run with a folder, after a checkpoint.
-    """
-    result = run_with_options(case, output, Options(solver, resume, overwrite, ignore_memory))
-    if result.summary["status"] == "stopped":  # a script must not take it for the end result
-        log.warning(f"{result.summary['message']} Go on with resume=True.")
-        raise SystemExit(0)
-    return result
 
 
 class Simulation:

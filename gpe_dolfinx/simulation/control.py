@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from gpe_dolfinx.runtime import signals
+from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.parallel import total
 
 
@@ -25,10 +26,18 @@ class Options:
     checkpoint_every: float = 900.0
     started: float = field(default_factory=monotonic)
     origin: dict[str, Any] = field(default_factory=dict)  # of the case, for the summary
+    check: bool = False
+    accuracy: float | None = None
+
+    def validate(self, output: Any) -> None:
+        if self.resume and (self.overwrite or output is None):
+            raise InputError(
+                "resume needs an output folder, and cannot be combined with overwrite."
+            )
 
 
 class Interrupted(Exception):
-    """A signal came before there was a state to save."""
+    """The work was to stop while there was no state to save."""
 
 
 class Control:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from gpe_dolfinx.analysis.norms import abs2
+from gpe_dolfinx.fem import symbols
+from gpe_dolfinx.fem.formulas import formula
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import ENERGY_COLUMNS, columns
 from gpe_dolfinx.model.functions import sample_real
 from gpe_dolfinx.runtime.errors import NumericalError
-from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.runtime.parallel import total
 from gpe_dolfinx.simulation.evolution import Evolution
 
@@ -20,6 +22,7 @@ type Row = dict[str, Any]
 _MEANS = ("mean_x", "mean_y", "mean_z")
 # The energy has blown up once it has moved by this share of the sum of its parts' sizes.
 _BLOW_UP = 0.1
+_COLLAPSE = 1.0
 
 
 def _near_walls(space: Space) -> np.ndarray:
@@ -52,15 +55,17 @@ class Diagnostics:
         self.rows: list[Row] = []
         self._is_closed = not (terms.dissipative or terms.is_driven)
         self._near_walls = _near_walls(evolution.space)
-        self._wall_limit: float | None = None
         self.blow_up_time: float | None = None
 
     def restore(self, table: dict[str, np.ndarray]) -> None:
         lists = (column.tolist() for column in table.values())
         self.rows = [dict(zip(table, row, strict=True)) for row in zip(*lists, strict=True)]
-        self.blow_up_time = next(
-            (row["time"] for row in self.rows if self._has_blown_up(row)), None
-        )
+        if "wall limit" in self._evolution.watched or self._evolution.terms.dissipative:
+            blown = (row["time"] for row in self.rows if self._has_blown_up(row))
+            self.blow_up_time = next(blown, None)
+        else:  # a checkpoint of version 1 has no warnings
+            for row in self.rows:
+                self._watch_energy(row)
 
     def has(self, step: int) -> bool:
         return bool(self.rows) and self.rows[-1]["step"] == step
@@ -92,6 +97,7 @@ class Diagnostics:
                 partial(sample_real, f"The observable {name!r}", function)
             )
         self.rows.append(row)
+        self._watch_peak()
         self._watch_energy(row)
         self._watch_walls()
         return row
@@ -107,25 +113,62 @@ class Diagnostics:
     def _watch_energy(self, row: Row) -> None:
         if self.blow_up_time is None and self._has_blown_up(row):
             self.blow_up_time = row["time"]
-            log.warning(
-                f"Energy blow-up at t = {row['time']:g}: the energy has gone from "
-                f"{self.rows[0]['energy']:.6g} to {row['energy']:.6g}. The run goes on, but is not "
-                "to be trusted from here. Take more steps, or use cn."
+            if not self.has_collapsed:
+                steps = 4 * self._evolution.case.steps
+                warn(
+                    "blow-up",
+                    f"Energy blow-up at t = {row['time']:g}: the energy has gone from "
+                    f"{self.rows[0]['energy']:.6g} to {row['energy']:.6g}. The run goes on, but is "
+                    f"not to be trusted from here. Try {steps:,} steps; if the cloud attracts "
+                    "itself, look also whether it collapses.",
+                    row["time"],
+                )
+
+    @property
+    def has_collapsed(self) -> bool:
+        return "collapsed" in self._evolution.watched
+
+    def _watch_peak(self) -> None:
+        """Attraction has won once it outweighs the kinetic energy of the mesh's shortest wave."""
+        evolution, space, terms = self._evolution, self._evolution.space, self._evolution.terms
+        if self.has_collapsed or (terms.is_cubic and terms.equation.beta >= 0):
+            return
+        density = abs2(evolution.u.values)
+        peak = space.largest(density)
+        first = evolution.watched.setdefault("first peak", peak)
+        if peak < 2 * first:
+            return
+        mean_field = formula(space.dim, terms.interaction(symbols.abs2(terms.u), 1))
+        there = terms.values | {"u": np.array([peak**0.5], dtype=complex)}
+        attraction = -mean_field.at_nodes(there, np.empty((1, 1))).item()
+        volumes = space.volumes
+        if space.lattice is None:
+            volumes = volumes[(density[space.cell_nodes] == peak).any(axis=1)]
+        spacing = (space.largest(volumes) / space.element.volume) ** (1 / space.dim) / space.degree
+        if attraction * spacing**2 > _COLLAPSE * terms.equation.kinetic:
+            evolution.watched["collapsed"] = True
+            warn(
+                "blow-up",
+                f"The condensate collapses to the size of a cell at t = {evolution.time:g}: its "
+                f"peak density has grown {peak / first:.0f} times. What follows comes from the "
+                "mesh, not from the equation. If twice the cells give about the same time, the "
+                "collapse is real: end the run before it, or weaken the attraction.",
+                evolution.time,
             )
 
     def _watch_walls(self) -> None:
-        evolution, space = self._evolution, self._evolution.space
-        if evolution.terms.dissipative or self._wall_limit == math.inf:
+        evolution, space, seen = self._evolution, self._evolution.space, self._evolution.watched
+        if evolution.terms.dissipative or "reflected" in seen:
             return
         u = evolution.u.values
-        share = total(space.comm, abs2(u[self._near_walls]).sum()) / space.dot(u, u)
-        if self._wall_limit is None:
-            self._wall_limit = max(1e-4, 10 * share)
-        elif share > self._wall_limit:
-            self._wall_limit = math.inf
-            log.warning(
+        share = float(total(space.comm, abs2(u[self._near_walls]).sum()) / space.dot(u, u))
+        if share > seen.setdefault("wall limit", max(1e-4, 10 * share)):
+            seen["reflected"] = True
+            warn(
+                "wall",
                 f"Mass has reached the wall at t = {evolution.time:g}, and is reflected by it. If "
-                "that is not meant, use a larger domain or an absorbing layer."
+                "that is not meant, use a larger domain or an absorbing layer.",
+                evolution.time,
             )
 
     def table(self) -> dict[str, np.ndarray]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 from mpi4py import MPI
@@ -24,6 +24,7 @@ from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import ELEMENT_SPLITTINGS, SPECTRAL_SPLITTINGS, Case, step_size
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.functions import sample
+from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.runtime import stack
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
 from gpe_dolfinx.runtime.messages import log
@@ -36,6 +37,7 @@ from gpe_dolfinx.simulation.initial_state import initial_values
 from gpe_dolfinx.solvers.assembled import AssembledStepper
 from gpe_dolfinx.solvers.petsc_tools import KSP_PREFIX, SNES_PREFIX, check_options, is_given
 from gpe_dolfinx.solvers.tuned import TunedStepper
+from gpe_dolfinx.stationary.search import Search, Solved
 
 _STEPPERS = {"auto": TunedStepper, "assembled": AssembledStepper}
 
@@ -54,6 +56,8 @@ class Shared:
     assembler: Assembler | None = None
     # The values and the report on the ground state: for splittings, and for the other schemes.
     initial: dict[bool, tuple[np.ndarray, dict[str, Any] | None]] = field(default_factory=dict)
+    ground_state: Solved | None = None
+    near: Solved | None = None  # a ground state on another mesh, whose like is wanted
 
 
 class Evolution:
@@ -66,7 +70,7 @@ class Evolution:
         ignore_memory: bool = False,
         shared: Shared | None = None,
     ) -> None:
-        self._shared, self._keeps_initial = shared or Shared(), shared is not None
+        self.shared, self._keeps_initial = shared or Shared(), shared is not None
         self.case, self.comm, self.stopwatch = case, communicator(case), Stopwatch()
         self.solver = checks.choice("solver", solver, _STEPPERS)
         if self.solver == "auto" and any(is_given(p, "pc_type") for p in (KSP_PREFIX, SNES_PREFIX)):
@@ -77,6 +81,7 @@ class Evolution:
             stack.require_compiler()
         self.tau, self.step, self.iterations = step_size(case), 0, 0
         self.ground_state: dict[str, Any] | None = None
+        self.watched: dict[str, Any] = {}  # what has been seen of its errors
 
         self.energy_shift, self._is_spectral = 0.0, case.scheme in SPECTRAL_SPLITTINGS
         kind = case.elements
@@ -91,8 +96,8 @@ class Evolution:
                 math.prod(box.cells) * (math.factorial(box.dim) if kind == "simplex" else 1),
             )
         with self.stopwatch("mesh"):
-            self.space = self._shared.space or Space(case.domain, case.degree, self.comm, kind)
-        self._shared.space = self.space
+            self.space = self.shared.space or Space(case.domain, case.degree, self.comm, kind)
+        self.shared.space = self.space
         if not isinstance(box, Box):
             check(self.space.dim, self.comm.allreduce(len(self.space.cell_nodes)))
         preflight.require_free_nodes(self.space)
@@ -108,8 +113,8 @@ class Evolution:
     @property
     def _assembler(self) -> Assembler:
         with self.stopwatch("mesh"):
-            self._shared.assembler = self._shared.assembler or assembler_for(self.space)
-        return self._shared.assembler
+            self.shared.assembler = self.shared.assembler or assembler_for(self.space)
+        return self.shared.assembler
 
     @cached_property
     def _hamiltonian(self) -> Hamiltonian:
@@ -149,14 +154,23 @@ class Evolution:
 
     def prepare(self, poll: Callable[[], None] = lambda: None) -> None:
         """Compute the initial state. `poll` is called now and then, and may raise."""
-        case, known = self.case, self._shared.initial if self._keeps_initial else {}
+        case, known = self.case, self.shared.initial if self._keeps_initial else {}
         with self.stopwatch("ground_state"):
             if self._is_spectral not in known:
-                arguments = case.initial, case.equation, self.space, self._searcher, poll
-                known[self._is_spectral] = initial_values(*arguments)
+                search = partial(self._search, poll)
+                known[self._is_spectral] = initial_values(case.initial, self.space, search)
         self.u.values[:], self.ground_state = known[self._is_spectral]
         del known  # before the matrices take their room
         _ = self.method  # which samples the potential everywhere, and may refuse it
+
+    def _search(self, poll: Callable[[], None], state: GroundState) -> tuple[np.ndarray, dict]:
+        assembler = self._searcher()
+        values, report = Search(state, self.case.equation, poll).run(assembler, self.shared.near)
+        if self._keeps_initial:
+            self.shared.ground_state = Solved(
+                assembler.space, values.copy(), report["energy"], True
+            )
+        return values, report
 
     def _searcher(self) -> Assembler:
         """What a ground state is to be found with."""

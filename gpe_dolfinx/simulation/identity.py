@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpe_dolfinx.analysis.probes import scattered
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import Case, step_size
 from gpe_dolfinx.model.equation import Equation, absorption_at, is_driven, potential_at
@@ -18,11 +19,6 @@ from gpe_dolfinx.runtime.parallel import collectively, total
 from gpe_dolfinx.simulation.preflight import is_pointwise
 
 Array = np.ndarray
-
-
-def _weights(keys: Array) -> Array:
-    """Scattered numbers in (0, 1) that depend on the keys alone."""
-    return ((keys + 1) * 0.6180339887498949) % 1
 
 
 class _Prober:
@@ -37,7 +33,7 @@ class _Prober:
         with collectively(space.comm):
             for cells in space.chunks(1):
                 values = function(space.points(cells, self._point))
-                sums += values @ _weights(self._keys[cells]), np.abs(values).sum()
+                sums += values @ scattered(self._keys[cells]), np.abs(values).sum()
         weighted, size = total(space.comm, sums)
         return {"fingerprint": [weighted.real, weighted.imag, size.real]}
 
@@ -83,11 +79,11 @@ def identity(case: Case, space: Space, horizon: float) -> dict[str, Any]:
         mesh = {
             "nodes": space.nodes,
             "geometry": probe(lambda x: np.array([1, 1j, 0.7 + 0.3j])[: space.dim] @ x),
-            "boundary": {"fingerprint": [float(total(space.comm, _weights(walls).sum()))]},
+            "boundary": {"fingerprint": [float(total(space.comm, scattered(walls).sum()))]},
         }
     # Unevenly spaced, so that no periodic drive slips through. Large meshes get fewer.
     count = min(100, max(5, 2 * 10**6 // space.nodes))
-    times = [0.0, horizon, *(horizon * _weights(np.arange(count))).tolist()]
+    times = [0.0, horizon, *(horizon * scattered(np.arange(count))).tolist()]
     return {
         "dimension": space.dim,
         "mesh": mesh,

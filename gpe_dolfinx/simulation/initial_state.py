@@ -6,51 +6,47 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.fem.assembly import Assembler
 from gpe_dolfinx.fem.evaluation import Evaluator, mesh_locator, transfer
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.space import Space, element
 from gpe_dolfinx.model.domains import Box
-from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.functions import sample
 from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedState, phase_factor
 from gpe_dolfinx.output import checkpoints
 from gpe_dolfinx.runtime.errors import InputError
-from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.messages import log, warn
 from gpe_dolfinx.simulation.preflight import is_pointwise
-from gpe_dolfinx.stationary.search import Search
 
 Array = np.ndarray
 
 
 def initial_values(
     state: InitialState,
-    equation: Equation,
     space: Space,
-    assembler: Callable[[], Assembler],
-    poll: Callable[[], None],
+    search: Callable[[GroundState], tuple[Array, dict[str, Any]]],
 ) -> tuple[Array, dict[str, Any] | None]:
     """The values, zero on Dirichlet walls, and the report on the ground state if there is one."""
     report = None
     match state:
         case GroundState():
             log.info("Finding the ground state ...")
-            values, report = Search(state, equation, poll).run(assembler())
+            values, report = search(state)
             log.info(
                 f"Ground state: energy {report['energy']:.9g}, chemical potential "
                 f"{report['chemical_potential']:.9g}, in {report['seconds']:.1f} s."
             )
         case Imprint():
-            values, report = initial_values(state.state, equation, space, assembler, poll)
+            values, report = initial_values(state.state, space, search)
             values *= space.interpolate(lambda x: phase_factor(state, x))
         case SavedState():
             values = _saved(state, space)
         case _:
             values = space.interpolate(function := partial(sample, "initial", state))
             if not is_pointwise(function, space):
-                log.warning(
+                warn(
+                    "input",
                     "initial gives other values when called again on a part of the points. For "
-                    "noise that is fine, but a sum over x, as in normalising, comes out wrong."
+                    "noise that is fine, but a sum over x, as in normalising, comes out wrong.",
                 )
     peak, at_wall = space.largest(np.abs(values)), space.largest(np.abs(values[space.fixed]))
     values[space.fixed] = 0
@@ -59,9 +55,10 @@ def initial_values(
     if peak > 1e75:
         raise InputError(f"The initial state reaches {peak:.1e}: its energy would not be finite.")
     if at_wall > 1e-2 * peak:
-        log.warning(
+        warn(
+            "wall",
             f"The initial state is far from zero on the Dirichlet boundary ({at_wall / peak:.0%} "
-            "of its peak), and is cut to zero there. Use a larger domain or another boundary."
+            "of its peak), and is cut to zero there. Use a larger domain or another boundary.",
         )
     return values, report
 
@@ -77,7 +74,7 @@ def _saved(state: SavedState, space: Space) -> Array:
         )
     log.info(f"Starting from the state at t = {time:g} in {state.folder}.")
     if checkpoint.manifest["step"] < checkpoint.manifest["steps"]:
-        log.warning(f"The run in {state.folder} has not finished: it is only at t = {time:g}.")
+        warn("input", f"The run in {state.folder} has not finished: it is only at t = {time:g}.")
     if "box" in identity["mesh"]:
         box = Box(**identity["mesh"]["box"])
         earlier = Wave(Space(box, identity["degree"], space.comm, identity["elements"]))

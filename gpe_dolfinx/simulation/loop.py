@@ -15,6 +15,7 @@ from gpe_dolfinx.simulation.evolution import Evolution
 from gpe_dolfinx.simulation.progress import progress
 from gpe_dolfinx.simulation.recorder import Recorder
 from gpe_dolfinx.simulation.summary import summarise
+from gpe_dolfinx.simulation.watch import Watch
 
 
 class Loop:
@@ -59,6 +60,7 @@ class Loop:
 
     def _run_from_present_state(self) -> None:
         evolution = self.evolution
+        self.watch = Watch(evolution, self.diagnostics, self._recorder.planned_steps)
         try:
             with evolution.stopwatch("output"):
                 self._recorder.open(self.diagnostics)
@@ -93,6 +95,9 @@ class Loop:
             for schedule, action in actions:
                 if evolution.step in schedule:
                     action()
+            if self.watch.is_due():
+                with evolution.stopwatch("diagnostics"):
+                    self.watch.observe()
 
         if evolution.step == 0:
             evolution.start()
@@ -144,10 +149,17 @@ class Loop:
             self.diagnostics,
             self.step_seconds,
             status=status,
-            **{"message": None, "errors": None, "case": None} | self._options.origin | more,
+            **{"message": None, "errors": None, "case": None, "accuracy": self._options.accuracy}
+            | {"error_estimate": self._recorder.error_estimate}
+            | self._options.origin
+            | more,
             petsc_options=PETSc.Options().getAll(),
         )
         self._recorder.write_summary(self.summary)
+
+    def amend(self, **more: Any) -> None:
+        """Write the summary of an ended run again, with these entries and any new warnings."""
+        self._report(**{key: self.summary[key] for key in ("status", "message", "errors")} | more)
 
     def _finish(self, status: str, **more: Any) -> None:
         self._recorder.close()

@@ -16,7 +16,7 @@ from gpe_dolfinx.model.equation import Equation, check_domain
 from gpe_dolfinx.model.functions import sample, sample_real
 from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, phase_factor
 from gpe_dolfinx.runtime.errors import InputError
-from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.runtime.parallel import collectively
 
 
@@ -27,7 +27,7 @@ def layers(initial: InitialState) -> Iterator[InitialState]:
         yield from layers(initial.state)
 
 
-def _equations(case: Case) -> list[Equation]:
+def equations(case: Case) -> list[Equation]:
     inner = [s.equation for s in layers(case.initial) if isinstance(s, GroundState) and s.equation]
     return [case.equation, *inner]
 
@@ -35,7 +35,7 @@ def _equations(case: Case) -> list[Equation]:
 def check_combination(case: Case, dim: int) -> None:
     """Refuse parts that do not go together."""
     box = case.domain if isinstance(case.domain, Box) else None
-    for equation in _equations(case):
+    for equation in equations(case):
         check_domain(equation, dim, box.boundary if box else ())
     if case.scheme not in SPECTRAL_SPLITTINGS:
         return
@@ -68,7 +68,7 @@ def _spread_points(space: Space) -> np.ndarray:
 
 def try_functions(case: Case, space: Space) -> None:
     """Call each of the user's functions on a few thousand points from all over the domain."""
-    for equation in _equations(case):
+    for equation in equations(case):
         times = (0.0, case.end_time / 2, case.end_time) if equation is case.equation else (0.0,)
         for part in Terms(equation, symbols_of(space.element)).parts:
             if part.term.column or equation is case.equation:
@@ -124,11 +124,14 @@ def _require_pointwise(sampled: Sampled, times: Sequence[float], space: Space) -
 
 def warn_of_idle_settings(case: Case, ranks: int) -> None:
     if case.scheme in SPECTRAL_SPLITTINGS and ranks > 1:
-        log.warning(
-            f"{case.scheme} gains nothing from several ranks. On one rank it uses all cores."
+        warn(
+            "input",
+            f"{case.scheme} gains nothing from several ranks. On one rank it uses all cores.",
         )
     if case.end_time and not case.steps:
-        log.warning("The case has an end_time but no steps, so it ends at the initial state.")
+        warn("input", "The case has an end_time but no steps, so it ends at the initial state.")
     times = case.snapshots if isinstance(case.snapshots, tuple) else ()
     if late := [time for time in times if time > case.end_time * (1 + 1e-9)]:
-        log.warning(f"Snapshots from t = {late[0]:g} on lie after the end time, and are not taken.")
+        warn(
+            "input", f"Snapshots from t = {late[0]:g} on lie after the end time, and are not taken."
+        )

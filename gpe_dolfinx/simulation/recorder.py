@@ -1,9 +1,12 @@
 """Writing a run to its folder, and taking it up again from there."""
 
 import json
+from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.output import checkpoints, folder
@@ -13,7 +16,7 @@ from gpe_dolfinx.output.tables import Table
 from gpe_dolfinx.plots.files import PICTURES
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.files import replace_file
-from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.messages import collected, log, warn
 from gpe_dolfinx.runtime.parallel import collectively, on_first_rank
 from gpe_dolfinx.simulation.control import Options
 from gpe_dolfinx.simulation.diagnostics import Diagnostics, Row
@@ -22,11 +25,20 @@ from gpe_dolfinx.simulation.identity import differences, identity
 from gpe_dolfinx.simulation.schedules import planned_steps
 
 
+def require_free(path: Path, comm: MPI.Comm, overwrite: bool) -> None:
+    if not overwrite and on_first_rank(comm, partial(folder.holds_a_run, path)):
+        raise InputError(
+            f"{path} already holds a run. Use --resume to go on with it, --overwrite to replace "
+            "it, or another --output."
+        )
+
+
 class Recorder:
     """For a run without a folder: it keeps nothing."""
 
     def __init__(self, evolution: Evolution) -> None:
         self.planned_steps = evolution.case.steps
+        self.error_estimate: dict[str, Any] | None = None  # of a finished run that is resumed
 
     def begin(self, options: Options) -> bool:
         """True if the evolution has been restored from a checkpoint."""
@@ -63,6 +75,7 @@ class FolderRecorder(Recorder):
         return identity(self._evolution.case, self._space, self._horizon)
 
     def begin(self, options: Options) -> bool:
+        self._accuracy = options.accuracy
         if options.resume:
             if self._restore():
                 log.info(
@@ -70,13 +83,8 @@ class FolderRecorder(Recorder):
                 )
                 return True
             log.info(f"There is nothing to resume in {self.path}: starting afresh.")
-        elif not options.overwrite and on_first_rank(
-            self._comm, partial(folder.holds_a_run, self.path)
-        ):
-            raise InputError(
-                f"{self.path} already holds a run. Use --resume to go on with it, --overwrite "
-                "to replace it, or another --output."
-            )
+        else:
+            require_free(self.path, self._comm, options.overwrite)
         return False
 
     def give_way(self) -> Recorder:
@@ -107,6 +115,11 @@ class FolderRecorder(Recorder):
         evolution.ground_state, evolution.iterations = saved["ground_state"], saved["iterations"]
         if evolution.step:
             evolution.shift_energy(saved["energy_shift"])
+        evolution.watched, self._accuracy = saved["watched"], self._accuracy or saved["accuracy"]
+        earlier = saved["warnings"]
+        collected()[:] = earlier + [w for w in collected() if w not in earlier]
+        if saved["step"] == saved["steps"] == evolution.case.steps:
+            self._keep_estimate()
         evolution.stopwatch.seconds.update(
             {name: evolution.stopwatch.seconds[name] + s for name, s in saved["seconds"].items()}
         )
@@ -120,6 +133,17 @@ class FolderRecorder(Recorder):
 
         on_first_rank(self._comm, remove_later)
         return True
+
+    def _keep_estimate(self) -> None:
+        def earlier_summary() -> dict[str, Any]:
+            with suppress(InputError):
+                return read_summary(self.path)
+            return {}
+
+        summary = on_first_rank(self._comm, earlier_summary)
+        if estimate := summary.get("error_estimate"):
+            self.error_estimate = estimate
+            collected().extend(w for w in summary["warnings"] if w["kind"] == "check")
 
     def _holds_results(self) -> bool:
         """Whether a run here got as far as a state, unless it was cut off before its first step."""
@@ -171,7 +195,9 @@ class FolderRecorder(Recorder):
 
         diagnostics.restore(on_first_rank(self._comm, open_tables))
         if step > 0 and not (diagnostics.rows and diagnostics.rows[0]["step"] == 0):
-            log.warning("diagnostics.csv has lost its first rows: drifts count from what is left.")
+            warn(
+                "output", "diagnostics.csv has lost its first rows: drifts count from what is left."
+            )
 
     def write_row(self, row: Row) -> None:
         on_first_rank(self._comm, lambda: self._tables["diagnostics"].append([row.values()]))
@@ -209,6 +235,9 @@ class FolderRecorder(Recorder):
             "iterations": evolution.iterations,
             "energy_shift": evolution.energy_shift,
             "ground_state": evolution.ground_state,
+            "warnings": collected(),
+            "watched": evolution.watched,
+            "accuracy": self._accuracy,
             "seconds": dict(evolution.stopwatch.seconds),
         }
         checkpoints.write(self.path, self._space, self._state(), evolution.step, details)

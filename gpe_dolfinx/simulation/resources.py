@@ -21,7 +21,7 @@ from gpe_dolfinx.simulation.preflight import layers
 _GIB = 2**30
 _STAGES = {"gauss4": 2, "gauss6": 3}
 # Entries in a row of a matrix's upper triangle, by dimension and degree.
-_ROW_LENGTHS = {1: (2, 2.5, 3, 3.5), 2: (4, 6.3, 9, 12.3), 3: (8, 15, 25, 38)}
+_ROW_LENGTHS = {1: (2, 2.5, 3, 3.5, 4), 2: (4, 6.3, 9, 12.3, 16), 3: (8, 15, 25, 38, 56)}
 
 
 def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) -> float:

@@ -11,6 +11,7 @@ from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.initial import GroundState, Imprint, SavedState
 from gpe_dolfinx.output.saved_run import SUMMARY_VERSION
 from gpe_dolfinx.runtime import stack
+from gpe_dolfinx.runtime.messages import collected
 from gpe_dolfinx.simulation.diagnostics import Diagnostics
 from gpe_dolfinx.simulation.evolution import Evolution
 
@@ -57,6 +58,7 @@ def summarise(
             diagnostics.drifts() if diagnostics.rows else {"mass_drift": None, "energy_drift": None}
         ),
         "energy_blow_up_time": diagnostics.blow_up_time,
+        "warnings": collected(),
         "ground_state": evolution.ground_state,
         "seconds_per_step": median(step_seconds) if step_seconds else None,
         "seconds": {name: evolution.stopwatch.seconds[name] for name in ACTIVITIES},

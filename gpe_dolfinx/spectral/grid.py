@@ -63,8 +63,32 @@ class Axis:
         slope = np.fft.ifft(spectrum, axis=self.index, norm="forward")
         return np.ascontiguousarray(slope.take(np.arange(len(self.nodes)), self.index))
 
+    @property
+    def alone(self) -> "Axis":
+        """For arrays in which it comes last."""
+        return replace(self, index=-1)
+
     def slope_matrix(self) -> Array:
-        return replace(self, index=-1).slope(np.eye(len(self.nodes))).real.T
+        return self.alone.slope(np.eye(len(self.nodes))).real.T
+
+    def waves(self, x: Array, modes: Array) -> Array:
+        """These modes of the extension at these points, as (mode, point); NaN outside."""
+        k, offset = self.extended_wavenumbers, x - self.low
+        waves = np.exp(1j * np.outer(k[modes], offset))
+        # The highest mode stands for both signs of its wavenumber.
+        highest = 2 * modes == len(k)
+        waves[highest] = waves[highest].real
+        if self.kind != "periodic":
+            waves[:, np.abs(offset / self.length - 0.5) > 0.5 + 1e-12] = np.nan
+        return waves
+
+    def between(self, u: Array, share: float) -> Array:
+        """The series at this share of the way across each cell."""
+        turns = np.exp(1j * self.extended_wavenumbers * share * self.length / self.cells)
+        shifted = self.extended_spectrum(u) * self.along(turns)
+        return np.fft.ifft(shifted, axis=self.index, norm="forward").take(
+            range(self.cells), self.index
+        )
 
 
 class Grid:
@@ -96,6 +120,17 @@ class Grid:
     def gradient(self, u: Array) -> list[Array]:
         return [axis.slope(u) for axis in self.axes]
 
+    def on_lines(self, u: Array, lines: list[Array]) -> Array:
+        """The series on the grid that has these points along each axis."""
+        for axis, line in zip(self.axes, lines, strict=True):
+            spectrum = np.moveaxis(axis.extended_spectrum(u), axis.index, -1)
+            sizes = np.abs(spectrum).reshape(-1, spectrum.shape[-1]).max(axis=0)
+            modes = np.flatnonzero(sizes >= 1e-15 * sizes.max())
+            runs = np.array_split(modes, -(-len(modes) // 1024))
+            parts = (spectrum[..., run] @ axis.waves(line, run) for run in runs)
+            u = np.moveaxis(reduce(np.add, parts), -1, axis.index)
+        return u
+
     def evaluate(self, u: Array, x: Array) -> Array:
         """The series at points (dim, n); NaN outside the box."""
         places = np.array(
@@ -115,13 +150,7 @@ class Grid:
         for start in range(0, len(result), batch):
             partial = spectrum
             for axis, along in zip(self.axes, x[:, start : start + batch], strict=True):
-                k, offset = axis.extended_wavenumbers, along - axis.low
-                waves = np.exp(1j * np.outer(k[modes[axis.index]], offset))
-                # The highest mode stands for both signs of its wavenumber.
-                highest = 2 * modes[axis.index] == len(k)
-                waves[highest] = waves[highest].real
-                if axis.kind != "periodic":
-                    waves[:, np.abs(offset / axis.length - 0.5) > 0.5 + 1e-12] = np.nan
+                waves = axis.waves(along, modes[axis.index])
                 partial = partial @ waves if axis.index == -1 else (partial * waves).sum(axis=-2)
             result[start : start + batch] = partial
         return result

@@ -8,21 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.fem.derived import Part, Terms
+from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.formulas import Call, Sampled, formula
 from gpe_dolfinx.fem.method import Method
-from gpe_dolfinx.fem.symbols import Expr, abs2
+from gpe_dolfinx.fem.symbols import abs2
 from gpe_dolfinx.kernels.pointwise import turn_nodes
 from gpe_dolfinx.runtime.errors import NumericalError
 from gpe_dolfinx.splitting.compositions import COMPOSITIONS
 from gpe_dolfinx.splitting.team import Phase, Team, in_turn
 
 Array = np.ndarray
-
-
-def _factor(parts: list[Part]) -> Expr:
-    return sum(part.block[0, 0][0] for part in parts if part.block and part.is_local)
 
 
 def _scale(values: Array, factors: Array) -> None:
@@ -34,7 +30,10 @@ class Splitting(Method):
 
     def __init__(self, order: int, u: Wave, terms: Terms, tau: float) -> None:
         self.u, self.terms, self._space, self._tau = u, terms, u.space, tau
-        self._composition = COMPOSITIONS[order]
+        self.order, self._composition = order, COMPOSITIONS[order]
+        # Time passes with the kinetic flow, and stands still in the local one.
+        self._times = [0.0, *accumulate(self._composition.kinetic[:-1]), 1.0]
+        self.quadrature = np.array(self._times), np.array(self._composition.local)
         self._values, self._sampled_at = dict(terms.values), math.nan
 
     @abstractmethod
@@ -52,14 +51,16 @@ class Splitting(Method):
         """`pieces` are the runs of nodes that the local flow takes at once."""
         terms, dim, values = self.terms, self._space.dim, self.values(0.0)
         self._work, self._parts = work, [slice(run.start, run.stop) for run in pieces]
-        local = formula(dim, _factor(terms.hermitian) + terms.interaction(abs2(terms.u), 1))
+        local = formula(dim, terms.local(terms.hermitian) + terms.interaction(abs2(terms.u), 1))
         fields = [*self._points()] if local.program.axes else []
         fields += [values[name] for name in local.program.fields]
         self._calls = [Call(local, values, [work], fields) for _ in pieces]
         self._decay = None
         if terms.dissipative:
             rates = np.empty((len(work), 1))
-            formula(dim, _factor(terms.dissipative)).at_nodes(values | {"x": self._points()}, rates)
+            formula(dim, terms.local(terms.dissipative)).at_nodes(
+                values | {"x": self._points()}, rates
+            )
             self._decay = cache(lambda time: np.exp(-time * rates[:, 0]))
 
         *flows, last = (self._local_flow(share * self._tau) for share in self._composition.local)
@@ -74,8 +75,6 @@ class Splitting(Method):
             last, store = [], self._turn_into(state, self._calls, outer)
         kinetic = self._composition.kinetic
         stages = [*map(self._then_kinetic, flows, (share * self._tau for share in kinetic)), [last]]
-        # Time passes with the kinetic flow, and stands still in the local one.
-        self._times = [0.0, *accumulate(kinetic[:-1]), 1.0]
         # The user's functions of time are called between the jobs.
         *first, final = stages if terms.is_driven else [list(chain.from_iterable(stages))]
         self._jobs = [*map(team.job, first), team.job(final, store)]
@@ -95,12 +94,12 @@ class Splitting(Method):
         # The phase is the integral of the mean field as the density decays, by a Gauss rule.
         points, weights = np.polynomial.legendre.leggauss(self._composition.order // 2)
         waits = np.diff([-1, *points, 1]).round(15) * theta / 2
-        *before, last = (
+        decays: list[Phase] = [
             [[partial(_scale, self._work[part], decay(wait)[part])] for part in self._parts]
             for wait in waits
-        )
-        turns = (self._turn_into(self._work, self._calls, w * theta / 2) for w in weights)
-        return in_turn(*chain.from_iterable(zip(before, turns, strict=True)), last)
+        ]
+        turns = [self._turn_into(self._work, self._calls, w * theta / 2) for w in weights]
+        return in_turn(decays[0], *map(in_turn, turns, decays[1:]))
 
     def values(self, time: float) -> dict[str, Any]:
         """Of the terms' symbols. The user's functions are always sampled into the same arrays."""

@@ -119,12 +119,18 @@ class DiagonalisedPreconditioner:
         local = matrix / self._energy.lumped
         self._shift = max(sigma, self._energy.mean(point, local))
         self._damping = np.sqrt(self._shift / np.maximum(local, self._shift))
+        # That alone would be far too small for the short waves in a wall.
+        diagonal = np.maximum(
+            matrix + self._derivatives.diagonal(), self._shift * self._energy.lumped
+        )
+        self._inside = (1 - self._damping**2) / diagonal
 
     def solve(self, load: Array) -> Array:
         space, solution = self._energy.space, np.zeros_like(load)
         values = self._damping * load / self._energy.lumped
         solution[: space.owned] = self._derivatives.solve_shifted(values, self._shift)
         solution *= self._damping
+        solution += self._inside * load
         space.halo.update(solution)
         return solution
 

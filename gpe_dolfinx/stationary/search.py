@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.functions import sample
 from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
-from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.messages import log, warn
 from gpe_dolfinx.stationary import existence, rotating, starts, wells
 from gpe_dolfinx.stationary.dngf import dngf
 from gpe_dolfinx.stationary.energy import Energy, Point
@@ -40,8 +41,8 @@ _CROP_ABOVE = 2_000_000
 
 
 @dataclass(frozen=True)
-class _Solved:
-    """What a finer mesh needs of a coarser one."""
+class Solved:
+    """What another mesh needs of a ground state."""
 
     space: Space
     u: np.ndarray
@@ -67,12 +68,20 @@ class Search:
         self._has_collapsed = False
         self._iterations, self._reported = 0, perf_counter()
 
-    def run(self, assembler: Assembler) -> tuple[np.ndarray, dict[str, float | str]]:
-        """The ground state, and its entry in the summary."""
+    def run(
+        self, assembler: Assembler, near: Solved | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """The ground state, or the minimum `near` another, and its entry in the summary."""
         start, energy = perf_counter(), self._energy(assembler)
         existence.check_equation(energy)
         rotating.check_trap(energy)
-        point = self._solve(energy, self._tolerance)[0]
+        point = None
+        if near is not None:
+            guess = near.on(energy.space)
+            guess = guess.real.copy() if energy.hamiltonian.is_real else guess
+            point = self._descend(energy, energy.at(guess), self._tolerance)
+        if point is None or point.residual > self._goal(energy, point, self._tolerance):
+            point = self._solve(energy, self._tolerance)[0]
         if point.residual > self._goal(energy, point, self._tolerance):
             raise NumericalError(
                 f"The ground state did not converge: its residual is {point.residual:.1e} after "
@@ -80,9 +89,10 @@ class Search:
                 f"{self._tolerance:g}. Raise max_iterations or the tolerance, or give a guess."
             )
         if self._has_collapsed and energy.space.dim < 3:  # in 3D that is the rule
-            log.warning(
+            warn(
+                "ground state",
                 "From another start the condensate collapses to the size of a cell, so this state "
-                "may be only metastable."
+                "may be only metastable.",
             )
         return point.u.astype(complex), {
             "method": self._wanted.method,
@@ -150,7 +160,7 @@ class Search:
         point = self._descend(energy, energy.at(start), tolerance)
         return point, abs(point.energy - coarse.energy) < 0.1 * point.scale * energy.mass
 
-    def _solve_coarser(self, energy: Energy) -> _Solved | None:
+    def _solve_coarser(self, energy: Energy) -> Solved | None:
         space = energy.space
         if space.lattice is None or space.dim == 1 or space.nodes <= _COARSEN_ABOVE:
             return None
@@ -163,7 +173,7 @@ class Search:
         # Cropping must know the tails.
         tolerance = 1e-8 if space.nodes > _CROP_ABOVE else _ROUGH_TOLERANCE
         point, is_resolved = self._solve(coarse, max(tolerance, self._tolerance))
-        return _Solved(coarse.space, point.u, point.energy, is_resolved)
+        return Solved(coarse.space, point.u, point.energy, is_resolved)
 
     def _solve_afresh(self, energy: Energy, tolerance: float) -> Point:
         if energy.hamiltonian.is_real:
@@ -225,9 +235,10 @@ class Search:
             return energy.at(starts.seeded(energy, u))
         size = np.abs(u)
         if math.hypot(space.dot(size, u.real), space.dot(size, u.imag)) < 0.999 * space.dot(u, u):
-            log.warning(
+            warn(
+                "ground state",
                 "The signs and phases of the guess are dropped: this equation's ground state "
-                "is positive, and no excited state is sought. To add a phase, use Imprint."
+                "is positive, and no excited state is sought. To add a phase, use Imprint.",
             )
         return energy.at(starts.seeded(energy, size))
 
@@ -242,7 +253,7 @@ def _lowest(energy: Energy, minima: Iterable[Point]) -> Point:
     return best
 
 
-def _support(coarse: _Solved, space: Space) -> Box | None:
+def _support(coarse: Solved, space: Space) -> Box | None:
     """The cells of `space` around where the coarse solution lives, if that saves much."""
     box = space.domain
     if set(box.boundary) != {"dirichlet"}:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpe_dolfinx.meshes.checks import cell_orientations, centre
 from gpe_dolfinx.runtime.errors import InputError
-from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.messages import warn
 
 Array = np.ndarray
 
@@ -44,9 +44,10 @@ def check_overlaps(points: Array, cells: Array) -> None:
     if (overlaps := places[is_covered & is_inside]).size:
         raise InputError(f"its cells overlap near {centre(overlaps[:1])}. {_JOIN}")
     if (contacts := places[is_covered]).size:
-        log.warning(
+        warn(
+            "input",
             f"Parts of the mesh touch without sharing their nodes near {centre(contacts[:1])}, so "
-            f"there is a boundary between them. {_JOIN}"
+            f"there is a boundary between them. {_JOIN}",
         )
 
 

@@ -1,0 +1,199 @@
+"""Choosing the steps and the cells for a wanted error, by pilot runs."""
+
+import math
+from dataclasses import dataclass, replace
+
+from scipy.fft import next_fast_len
+
+from gpe_dolfinx.model.case import HIGHEST_DEGREES, SPECTRAL_SPLITTINGS, Case
+from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.runtime.errors import InputError, NumericalError
+from gpe_dolfinx.runtime.messages import log, silenced
+from gpe_dolfinx.simulation.control import Interrupted, Options
+from gpe_dolfinx.simulation.evolution import Evolution, Shared, communicator
+from gpe_dolfinx.simulation.loop import Loop
+from gpe_dolfinx.simulation.recorder import Recorder
+from gpe_dolfinx.simulation.resources import estimate_bytes
+from gpe_dolfinx.simulation.watch import ALARM
+from gpe_dolfinx.studies.check import Check, Estimate, bare, has_jumps, with_cells
+
+_FIRST_NODES = {1: 64, 2: 32, 3: 16}  # an axis
+_FIRST_STEPS = 16
+_MOST_ROUNDS, _MOST_FAILURES, _MOST_STEPS = 24, 6, 10**9
+_ROUGH = 0.05  # errors above this do not follow their order well enough to plan by
+
+
+@dataclass(frozen=True)
+class Outcome:
+    case: Case
+    estimate: Estimate
+    loop: Loop
+
+
+def settings(case: Case) -> str:
+    mesh = f"degree {case.degree}"
+    if isinstance(case.domain, Box):
+        mesh = f"{' × '.join(map(str, case.domain.cells))} cells"
+    return f"{mesh} and {case.steps:,} steps" if case.steps else mesh
+
+
+class Planner:
+    def __init__(self, case: Case, options: Options, goal: float) -> None:
+        self._case, self._options, self._goal = case, options, goal
+        self._is_box = isinstance(case.domain, Box)
+        # Then only multiples of the case's own cells keep the jumps on their borders.
+        self._keeps_borders = self._is_box and has_jumps(case, communicator(case))
+        self._rounds = self._collapses = 0
+        self.known: Estimate | None = None  # if the first choice is a pilot that has been checked
+
+    def is_met(self, estimate: Estimate) -> bool:
+        return estimate.is_reliable and estimate.total <= self._goal
+
+    def first_choice(self) -> Case:
+        """Raises `Interrupted` on a signal, or when the walltime is up."""
+        trial = replace(self._case, steps=_FIRST_STEPS if self._case.end_time else 0)
+        if self._is_box and not self._keeps_borders:
+            box = trial.domain
+            nodes = max(_FIRST_NODES[box.dim], 4 * trial.degree, 2 * communicator(trial).size)
+            own = trial.degree * math.prod(box.cells) ** (1 / box.dim)
+            trial = self._refined(trial, 1, min(1, nodes / own))
+        failures = 0
+        while True:
+            try:
+                outcome = self._pilot(trial)
+            except (NumericalError, _NoStart) as error:
+                if (failures := failures + 1) > _MOST_FAILURES:
+                    raise error.__cause__ if isinstance(error, _NoStart) else error from None  # type: ignore[misc]
+                has_begun = not isinstance(error, _NoStart)
+                trial = self._refined(trial, 3 if has_begun else 1, 1.2 if has_begun else 2)
+                continue
+            trial, is_final = self.following(outcome)
+            if self.is_met(outcome.estimate) and trial.steps >= outcome.case.steps:
+                self.known = outcome.estimate
+                return self.announced(self._refined(outcome.case, 1, 1), outcome)
+            if is_final:
+                return self.announced(trial, outcome)
+
+    def _pilot(self, case: Case) -> Outcome:
+        options = replace(self._options, resume=False, stop_after=None, origin={})
+        case = bare(case, diagnostics_every=max(1, case.steps // 16))
+        with silenced():
+            evolution = Evolution(case, options.solver, options.ignore_memory, Shared())
+            loop = Loop(evolution, options, Recorder(evolution))
+            try:
+                loop.run()
+            except (InputError, NumericalError) as error:
+                is_coarse = self._is_box and case.domain.cells < self._case.domain.cells
+                if loop.diagnostics.rows or not is_coarse:
+                    raise
+                raise _NoStart from error
+            if loop.summary["status"] == "stopped":
+                raise Interrupted
+            estimate = Check(loop, options, is_frugal=True).estimate()
+        errors = f"{estimate.time:.1e} from the steps, {estimate.space:.1e} from the mesh"
+        log.info(f"Pilot with {settings(case)}: {errors}.")
+        return Outcome(case, estimate, loop)
+
+    def following(self, outcome: Outcome) -> tuple[Case, bool]:
+        """The settings to try next, and whether they are expected to reach the goal."""
+        case, estimate, loop = outcome.case, outcome.estimate, outcome.loop
+        self._rounds += 1
+        self._collapses = (self._collapses + 1) * loop.diagnostics.has_collapsed
+        if self._collapses > 4 or self._rounds > _MOST_ROUNDS:
+            why = "the condensate collapses" if self._collapses else "the error does not fall"
+            raise NumericalError(
+                f"An accuracy of {self._goal:g} is out of reach: {why} on ever finer runs, up to "
+                f"{settings(case)}. Try an earlier end time."
+            )
+        in_time, in_space = estimate.time, estimate.space
+        if not estimate.is_reliable:  # two wrong runs may agree
+            seen = {kind: e * (e > ALARM) for kind, e in loop.watch.errors().items()}
+            in_time, in_space = max(in_time, seen["step"]), max(in_space, seen["mesh"])
+        if in_time > 2 * _ROUGH and self._rounds % 4:  # it spoils the comparison of meshes too
+            in_space = min(in_space, loop.watch.memory["at first"]["mesh"])
+        is_spectral, dim = case.scheme in SPECTRAL_SPLITTINGS, loop.evolution.space.dim
+        p, q = loop.evolution.method.order, 12 if is_spectral else case.degree + 1
+        is_splitting = loop.evolution.method.poles is None
+        # The shares of the error that make steps × nodes least.
+        share = q / (q + dim * p) if case.steps else 0
+        goals = 0.8 * self._goal * share, 0.8 * self._goal * (1 - share)
+        # How far each error may be extrapolated.
+        reaches = 300 if p == 2 else 30, 100 if q == 2 or q > 5 else 30
+        errors = in_time, in_space
+        pairs = zip(errors, goals, reaches, strict=True)
+        is_final = all(error <= min(_ROUGH, reach * goal) for error, goal, reach in pairs)
+        factors = []
+        for error, goal, reach, order in zip(errors, goals, reaches, (p, q), strict=True):
+            aim = goal if is_final else min(_ROUGH, reach * goal) / 2
+            factor = (error / aim) ** (1 / order) if aim else 1
+            if is_final:
+                factors.append(max(factor, 1 if is_splitting else 0.7))
+            elif error > 2 * aim:
+                factors.append(2 if error > 0.3 else min(max(factor, 1.2), 4))
+            else:
+                factors.append(1)
+        if is_spectral:
+            factors[1] = min(factors[1], 1.6)
+        if is_splitting and in_time > goals[0] / 3:
+            factors[0] = max(factors[0], factors[1] ** 2)  # or shorter waves may resonate
+        if not self._is_box:
+            is_final &= in_space <= goals[1]
+            factors[1] = 2 if in_space > goals[1] and in_time < _ROUGH else 1
+        return self._refined(case, *factors), is_final
+
+    def _refined(self, case: Case, in_time: float, in_space: float) -> Case:
+        steps = max(4, math.ceil(case.steps * in_time)) if case.steps else 0
+        if steps > _MOST_STEPS:
+            raise InputError(
+                f"An accuracy of {self._goal:g} needs some {steps:.1e} steps of {case.scheme}. "
+                "Use a scheme of higher order, or ask for less."
+            )
+        case = replace(self._case, domain=case.domain, degree=case.degree, steps=steps)
+        if not self._is_box:
+            if (degree := case.degree + (in_space >= 2)) > HIGHEST_DEGREES[case.elements]:
+                raise InputError(
+                    f"An accuracy of {self._goal:g} is out of reach on this mesh, even with "
+                    f"degree {case.degree}. Use a finer one."
+                )
+            return replace(case, degree=degree)
+        own = self._case.domain
+        # From the case's own cells, so that rounding does not spoil their proportions.
+        factor = in_space * math.prod(
+            n / m for n, m in zip(case.domain.cells, own.cells, strict=True)
+        ) ** (1 / own.dim)
+        if in_space == 1:
+            return case
+        case = with_cells(
+            replace(case, domain=own), math.ceil(factor - 1e-9) if self._keeps_borders else factor
+        )
+        if case.scheme in SPECTRAL_SPLITTINGS and not self._keeps_borders:
+            cells = [next_fast_len(n) for n in case.domain.cells]
+            return replace(case, domain=Box(own.bounds, cells, own.boundary))
+        return case
+
+    def announced(self, case: Case, before: Outcome) -> Case:
+        """It says what the run will cost."""
+        space, summary = before.loop.evolution.space, before.loop.summary
+        cells = space.comm.allreduce(len(space.cell_nodes))
+        growth = (case.degree / space.degree) ** space.dim
+        if self._is_box:
+            more = math.prod(case.domain.cells) / math.prod(space.domain.cells)
+            cells, growth = round(cells * more), growth * more
+        # A small pilot's step is mostly overhead, which does not grow with the mesh.
+        growth = (growth * space.nodes + 2000) / (space.nodes + 2000)
+        seconds = (summary["seconds_per_step"] or 0) * case.steps + summary["seconds"][
+            "ground_state"
+        ]
+        memory = estimate_bytes(case, space.dim, cells, self._options.solver, space.comm.size)
+        seconds *= growth
+        unit, name = (3600, "h") if seconds > 7200 else (60, "min") if seconds > 120 else (1, "s")
+        log.info(
+            f"Chosen for an error of {self._goal:g}: {settings(case)}. Expect about "
+            f"{math.ceil(seconds / unit):,} {name} and {memory / 2**30 + space.comm.size / 4:.1f} "
+            "GiB, and as long again for the check."
+        )
+        return case
+
+
+class _NoStart(Exception):
+    """A pilot's mesh was too coarse even for the initial state."""
