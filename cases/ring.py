@@ -20,7 +20,9 @@ def case(beta: float = 500, turns: int = 4, height: float = 5) -> Case:
         domain=MeshFile("ring.msh"),
         equation=Equation(potential=barrier, beta=beta),
         initial=Imprint(GroundState(), vortices=[(0, 0, turns)]),
+        scheme="cn",
         degree=2,
+        energy_shift="auto",
         end_time=10,
-        steps=1000,
+        steps=400,
     )

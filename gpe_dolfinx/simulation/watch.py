@@ -16,7 +16,7 @@ from gpe_dolfinx.simulation.evolution import Evolution
 from gpe_dolfinx.simulation.schedules import Schedule
 from gpe_dolfinx.simulation.symptoms import Look, Symptom, steady
 
-# Halfway between the 1% that must pass and the 10% that must not, as the estimates are rough.
+# Between the 1% that must pass and the 10% that must not, as the estimates are rough.
 ALARM = 0.04
 _AIM = 0.01
 _STEPS_A_LOOK = 7
@@ -146,7 +146,9 @@ class Watch:
     def _warn(self, kind: str, symptoms: list[Symptom], look: Look) -> None:
         evolution, case = self._evolution, self._evolution.case
         worst, factor = max(symptoms, key=self._at_the_end), max(1.5, *map(self._factor, symptoms))
-        error = self._at_the_end(worst)
+        error, is_late = self._at_the_end(worst), self.memory["looks"] > 1
+        if is_late:  # an instability's noise would ask for far too much
+            factor = min(factor, 8 if kind == "step" else 4)
         size = "wholly wrong" if error > 0.7 else f"off by some {float(f'{100 * error:.1g}'):g}%"
         if kind == "step":
             remedy = f"Take about {round_up(case.steps * factor):,} steps"
@@ -167,6 +169,10 @@ class Watch:
                 and case.degree < HIGHEST_DEGREES[case.elements]
             ):
                 remedy += ", or a higher degree"
+            if is_late and self._error("energy") > error / 1000:
+                remedy += (
+                    f". An unstable step looks the same, so first try {2 * case.steps:,} steps"
+                )
         warn(
             kind,
             f"{_CAUSES[worst.cause][1]} (seen at t = {evolution.time:.4g}). The result is likely "

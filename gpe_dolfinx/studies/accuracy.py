@@ -13,7 +13,7 @@ from gpe_dolfinx.simulation.control import Interrupted, Options
 from gpe_dolfinx.simulation.evolution import Evolution, Shared, communicator
 from gpe_dolfinx.simulation.loop import Loop
 from gpe_dolfinx.simulation.recorder import Recorder
-from gpe_dolfinx.simulation.resources import estimate_bytes
+from gpe_dolfinx.simulation.resources import check_size, estimate_bytes
 from gpe_dolfinx.simulation.watch import ALARM
 from gpe_dolfinx.studies.check import Check, Estimate, bare, has_jumps, with_cells
 
@@ -99,8 +99,12 @@ class Planner:
         case, estimate, loop = outcome.case, outcome.estimate, outcome.loop
         self._rounds += 1
         self._collapses = (self._collapses + 1) * loop.diagnostics.has_collapsed
-        if self._collapses > 4 or self._rounds > _MOST_ROUNDS:
-            why = "the condensate collapses" if self._collapses else "the error does not fall"
+        evolution = loop.evolution
+        can_collapse = evolution.space.dim > 1 or not evolution.terms.is_cubic
+        is_fine = not self._is_box or case.domain.cells >= self._case.domain.cells
+        collapses = can_collapse and is_fine and self._collapses > 4
+        if collapses or self._rounds > _MOST_ROUNDS:
+            why = "the condensate collapses" if collapses else "the error does not fall"
             raise NumericalError(
                 f"An accuracy of {self._goal:g} is out of reach: {why} on ever finer runs, up to "
                 f"{settings(case)}. Try an earlier end time."
@@ -115,13 +119,15 @@ class Planner:
         p, q = loop.evolution.method.order, 12 if is_spectral else case.degree + 1
         is_splitting = loop.evolution.method.poles is None
         # The shares of the error that make steps × nodes least.
-        share = q / (q + dim * p) if case.steps else 0
+        share = (q / (q + dim * p) if self._is_box else 0.25) if case.steps else 0
         goals = 0.8 * self._goal * share, 0.8 * self._goal * (1 - share)
         # How far each error may be extrapolated.
         reaches = 300 if p == 2 else 30, 100 if q == 2 or q > 5 else 30
         errors = in_time, in_space
         pairs = zip(errors, goals, reaches, strict=True)
         is_final = all(error <= min(_ROUGH, reach * goal) for error, goal, reach in pairs)
+        if self._is_box and estimate.is_reliable and not is_spectral:
+            self._require_fit(outcome, (in_space / goals[1]) ** (1 / (2 * case.degree)))
         factors = []
         for error, goal, reach, order in zip(errors, goals, reaches, (p, q), strict=True):
             aim = goal if is_final else min(_ROUGH, reach * goal) / 2
@@ -140,6 +146,21 @@ class Planner:
             is_final &= in_space <= goals[1]
             factors[1] = 2 if in_space > goals[1] and in_time < _ROUGH else 1
         return self._refined(case, *factors), is_final
+
+    def _require_fit(self, outcome: Outcome, factor: float) -> None:
+        """Refuse now what even the highest order of these elements would need."""
+        if factor <= 1:
+            return
+        case, evolution = with_cells(outcome.case, factor), outcome.loop.evolution
+        cells = math.prod(case.domain.cells) / evolution.space.element.volume
+        try:
+            fit = self._options.solver, evolution.comm, self._options.ignore_memory
+            check_size(case, case.domain.dim, round(cells), *fit)
+        except InputError as error:
+            raise InputError(
+                f"An accuracy of {self._goal:g} needs at least {settings(replace(case, steps=0))}: "
+                f"try a higher degree, or ask for less. {error}"
+            ) from None
 
     def _refined(self, case: Case, in_time: float, in_space: float) -> Case:
         steps = max(4, math.ceil(case.steps * in_time)) if case.steps else 0

@@ -180,14 +180,15 @@ class Check:
         if self._is_frugal and case.steps >= 4:
             coarse = replace(case, steps=round(case.steps / max(1.3, 4 ** (1 / order))))
             values = self._coarser(coarse, own)
-            # A longer step may resonate with the mesh's shortest waves.
-            if (
-                values is not None
-                and not self._last_tail > 1.5 * self._tail + self._points.norm(values - own) / 10
-            ):
+            if values is not None and not self._has_resonated(values):
                 return (values - own) / ((case.steps / coarse.steps) ** order - 1), coarse, values
         change = self._companion(replace(case, steps=2 * case.steps)) - own
         return change / (0.5**order - 1), case, own
+
+    def _has_resonated(self, values: Array) -> bool:
+        """A splitting's longer step may excite the mesh's shortest waves."""
+        gap = self._points.norm(values - self._points.own)
+        return self._run.method.poles is None and self._last_tail > 1.5 * self._tail + gap / 10
 
     def _in_space(self, case: Case, values: Array, in_time: float) -> Array:
         if self._run.method.poles is None:  # a splitting's error in time depends on the mesh

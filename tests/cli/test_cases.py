@@ -44,7 +44,7 @@ def ring(saved):
 
 
 def trap_3d(saved):
-    assert saved.summary["ground_state"]["chemical_potential"] == pytest.approx(4.3611, rel=0.01)
+    assert saved.summary["ground_state"]["chemical_potential"] == pytest.approx(4.3611, abs=1e-4)
 
 
 def stirring(saved):
@@ -53,7 +53,7 @@ def stirring(saved):
 
 
 def anderson(saved):
-    free = run(bundled("anderson", {"strength": 0}, steps=200, degree=1)).summary["final"]
+    free = run(bundled("anderson", {"strength": 0}, steps=200, degree=2)).summary["final"]
     assert saved.summary["final"]["mass_within_10"] > 0.7
     assert free["mass_within_10"] < 0.2
 
@@ -66,9 +66,9 @@ SHRUNK = {
     lattice_2d: "--cells 100 --end-time 0.01",
     rotating: "--cells 32 --end-time 0.1",
     ring: "--degree 1 --end-time 0.1",
-    trap_3d: "--cells 8x8x60 --end-time 0.02",
-    stirring: "--degree 1 --steps 300 --end-time 4",
-    anderson: "--steps 400",
+    trap_3d: "--end-time 0.05",
+    stirring: "--end-time 4",
+    anderson: "--steps 400 --degree 3",
 }
 
 
