@@ -24,5 +24,5 @@ def case(beta: float = 500, turns: int = 4, height: float = 5) -> Case:
         degree=2,
         energy_shift="auto",
         end_time=10,
-        steps=400,
+        steps=800,
     )

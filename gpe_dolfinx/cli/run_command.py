@@ -144,6 +144,6 @@ def _closing_lines(case: Case, summary: dict[str, Any], table: dict[str, Any], o
     files = ("summary.json", "diagnostics.csv", "fields.xdmf", "fields.vtkhdf", "density.png")
     lines.append(f"In {output}: {', '.join(name for name in files if (output / name).exists())}.")
     if warnings := summary["warnings"]:
-        lines.append("Mind the warning" + "s" * (len(warnings) > 1) + " above:")
+        lines.append("The warnings, once more:")
         lines += [f"- {warning['kind']}: {warning['message']}" for warning in warnings]
     return "\n".join(lines)

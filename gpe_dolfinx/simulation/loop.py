@@ -15,7 +15,7 @@ from gpe_dolfinx.simulation.evolution import Evolution
 from gpe_dolfinx.simulation.progress import progress
 from gpe_dolfinx.simulation.recorder import Recorder
 from gpe_dolfinx.simulation.summary import summarise
-from gpe_dolfinx.simulation.watch import Watch
+from gpe_dolfinx.simulation.watching.watch import Watch
 
 
 class Loop:

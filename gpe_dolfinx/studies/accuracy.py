@@ -14,7 +14,7 @@ from gpe_dolfinx.simulation.evolution import Evolution, Shared, communicator
 from gpe_dolfinx.simulation.loop import Loop
 from gpe_dolfinx.simulation.recorder import Recorder
 from gpe_dolfinx.simulation.resources import check_size, estimate_bytes
-from gpe_dolfinx.simulation.watch import ALARM
+from gpe_dolfinx.simulation.watching.watch import ALARM
 from gpe_dolfinx.studies.check import Check, Estimate, bare, has_jumps, with_cells
 
 _FIRST_NODES = {1: 64, 2: 32, 3: 16}  # an axis

@@ -23,7 +23,7 @@ from gpe_dolfinx.simulation.control import Control, Interrupted, Options
 from gpe_dolfinx.simulation.evolution import Evolution, Shared
 from gpe_dolfinx.simulation.loop import Loop
 from gpe_dolfinx.simulation.preflight import equations
-from gpe_dolfinx.simulation.symptoms import Look
+from gpe_dolfinx.simulation.watching.look import Look
 
 Array = np.ndarray
 
@@ -128,6 +128,7 @@ class Check:
         self._is_frugal = is_frugal or self._run.space.dim > 1
         self._control = Control(replace(options, stop_after=None), self._run.comm, 0)
         self._points, self._tail = _Comparison(self._run), _tail(self._run)
+        self._last_tail = self._tail  # of the latest companion
 
     def estimate(self) -> Estimate:
         """Raises `Interrupted`, or the `GPEError` of a companion that cannot be done without."""
@@ -163,7 +164,7 @@ class Check:
                 if evolution.step % 8 == 0 and self._control.decide()[0]:
                     raise Interrupted
                 evolution.advance()
-            self._last_tail: float = _tail(evolution)
+            self._last_tail = _tail(evolution)
             return self._points.values(evolution)
 
     def _coarser(self, case: Case, beside: Array) -> Array | None:
@@ -194,6 +195,11 @@ class Check:
         if self._run.method.poles is None:  # a splitting's error in time depends on the mesh
             case, values = self._case, self._points.own
         if not isinstance(case.domain, Box):
+            if case.degree > 1 and in_time:  # a cheap look at whether the mesh matters
+                theirs = self._coarser(replace(case, degree=case.degree - 1), values)
+                gain = np.clip(self._last_tail / self._tail, 2, 30)
+                if theirs is not None and self._points.norm(theirs - values) < gain * in_time / 3:
+                    return (theirs - values) / gain
             finer = copy(case)
             checks.store(finer, degree=case.degree + 1)  # which may be more than a user may ask for
             return 1.15 * (values - self._companion(finer))

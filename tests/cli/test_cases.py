@@ -106,7 +106,7 @@ def test_stock_methods_give_the_same_answer(cli, tmp_path, options):
 
 def test_an_energy_blow_up_is_a_result(cli, tmp_path):
     printed = cli("lattice_1d", "--scheme", "lcn", "--steps", 512, "--output", tmp_path)
-    assert printed.count("Energy blow-up") == 1
+    assert printed.count("Warning: Energy blow-up") == 1
     assert summary(tmp_path)["status"] == "completed"
     assert 0 < summary(tmp_path)["energy_blow_up_time"] < 1
 

@@ -173,7 +173,10 @@ def test_ordinary_spellings(cli, tmp_path, encoding):
 )
 def test_walls_are_warned_of_once(cli, tmp_path, changes, warning):
     (tmp_path / "case.py").write_text(source(**changes))
-    assert cli(tmp_path / "case.py", "--output", tmp_path / "a").count(warning) == 1
+    during, _, closing = cli(tmp_path / "case.py", "--output", tmp_path / "a").partition(
+        "Completed"
+    )
+    assert during.count(warning) == closing.count(warning) == 1
     (tmp_path / "case.py").write_text(source())
     assert "Warning" not in cli(tmp_path / "case.py", "--output", tmp_path / "b")
 

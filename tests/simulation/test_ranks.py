@@ -42,7 +42,8 @@ def plane_wave(x, t):
 
 
 def restart_cases():
-    cases = {scheme: with_scheme(small_case(), scheme) for scheme in SCHEME_NAMES}
+    # Those of order 6 differ from those of order 4 only in their coefficients.
+    cases = {name: with_scheme(small_case(), name) for name in SCHEME_NAMES if name[-1] != "6"}
     equation = Equation(potential=harmonic, beta=5, omega=0.2)
     cases["ring"] = Case(MeshFile(RING), equation, moving, 0.012, 12, snapshots=2)
     cases["cube"] = Case(

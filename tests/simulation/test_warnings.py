@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from rank_reports import report, run_on_ranks
 from solutions import gaussian
 
 from gpe_dolfinx import Box, Equation, run
+from gpe_dolfinx.analysis import probes
 from gpe_dolfinx.simulation.api import run_with_options
 from gpe_dolfinx.simulation.control import Options
 
@@ -150,9 +152,25 @@ def test_a_drive_is_not_asked_beyond_the_end():
     assert run(replace(case, steps=5, degree=4)).summary["status"] == "completed"
 
 
+def test_singular_points_that_the_method_avoids_do_no_harm():
+    def potential(x, t):
+        return t * x[0] - 1 / np.abs(x[0])
+
+    case = centred(8, 1, Equation(potential=potential), lambda x: np.sin(x[0] - 1) / (x[0] - 1), 1)
+    assert run(replace(case, steps=5)).summary["status"] == "completed"
+
+
 def answers():
     runs = ("pair, 40, 1, re, 100", "disk, 40, 2, re, 0", "shaken, 40, 4, cn, 32", GOOD[-3])
-    return [sorted(kinds(run(case_of(words)))) for words in runs]
+    found = [sorted(kinds(run(case_of(words)))) for words in runs]
+
+    def draw_on_one_rank(comm, *arguments):
+        return [each[: None if comm.rank == 0 else 0] for each in draw(comm, *arguments)]
+
+    draw = probes._draw
+    with patch.object(probes, "_draw", draw_on_one_rank):
+        runs = ("pair, 40, 1, re, 4", "shaken, 40, 4, cn, 32", "pair, 8, 8t, es4, 4")
+        return found + [run(case_of(words), check=True).summary["status"] for words in runs]
 
 
 def test_several_ranks_warn_alike():

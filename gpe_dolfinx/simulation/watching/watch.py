@@ -1,20 +1,25 @@
 """Watching a run for signs that its result is wrong, at a small share of its cost."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from gpe_dolfinx.analysis.frequencies import parts_of
 from gpe_dolfinx.analysis.probes import scattered
 from gpe_dolfinx.model.case import HIGHEST_DEGREES, SPECTRAL_SPLITTINGS
 from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.simulation.diagnostics import Diagnostics
 from gpe_dolfinx.simulation.evolution import Evolution
 from gpe_dolfinx.simulation.schedules import Schedule
-from gpe_dolfinx.simulation.symptoms import Look, Symptom, steady
+from gpe_dolfinx.simulation.watching import in_space, in_time
+from gpe_dolfinx.simulation.watching.look import Look
+from gpe_dolfinx.simulation.watching.symptom import Symptom, steady
 
 # Between the 1% that must pass and the 10% that must not, as the estimates are rough.
 ALARM = 0.04
@@ -94,10 +99,36 @@ class Watch:
             look, self._look = self._look, None
             self._judge(look)
 
+    def _symptoms(self, look: Look) -> Iterator[Symptom]:
+        evolution, rows = self._evolution, self._diagnostics.rows
+        first, row = rows[0], rows[-1]
+        if math.inf in look.masses or not row["mass"]:  # all has been absorbed
+            return
+        interaction, is_splitting = (
+            abs(row["interaction_energy"]) / row["mass"],
+            evolution.method.poles is None,
+        )
+        yield from in_space.symptoms_of_state(look, interaction)
+        if not evolution.case.steps:
+            return
+        with suppress(InputError):  # as for the state
+            if evolution.terms.is_driven:
+                yield from in_time.drive(look)
+            elif not evolution.terms.dissipative:
+                yield from in_time.energy_change(look, row, first)
+            if is_splitting:
+                yield in_time.splitting_error(look)
+        if look.cells:
+            parts = parts_of(look.cells, np.array(look.states))
+            energies = in_time.energies(look, parts, row)
+            yield in_space.mesh_dispersion(look, parts, energies, interaction)
+            if not is_splitting:
+                yield from in_time.step_dispersion(look, parts.shares, energies)
+
     def _judge(self, look: Look) -> None:
-        evolution, memory, rows = self._evolution, self.memory, self._diagnostics.rows
+        evolution, memory = self._evolution, self.memory
         now, before, last = evolution.step, memory["step"], evolution.case.steps
-        symptoms = list(look.symptoms(rows[-1], rows[0]))
+        symptoms = list(self._symptoms(look))
         # A constant error in the energy only turns the overall phase.
         misplaced = look.misplaced_energy - memory.setdefault("misplaced", look.misplaced_energy)
         symptoms.append(steady("potential", 0.3 * evolution.tau * abs(misplaced), 1))
@@ -121,7 +152,7 @@ class Watch:
             ours = [s for s in symptoms if _CAUSES[s.cause][0] == kind and self._is_alarming(s)]
             if ours and kind not in memory.setdefault("warned", []):
                 memory["warned"].append(kind)
-                self._warn(kind, ours, look)
+                self._warn(kind, ours)
 
     def _at_the_end(self, symptom: Symptom) -> float:
         cause, memory = symptom.cause, self.memory
@@ -143,7 +174,7 @@ class Watch:
         factors = 1.15 ** np.arange(100)
         return next((f for f in factors if excess * error(last, f) < _AIM), factors[-1])
 
-    def _warn(self, kind: str, symptoms: list[Symptom], look: Look) -> None:
+    def _warn(self, kind: str, symptoms: list[Symptom]) -> None:
         evolution, case = self._evolution, self._evolution.case
         worst, factor = max(symptoms, key=self._at_the_end), max(1.5, *map(self._factor, symptoms))
         error, is_late = self._at_the_end(worst), self.memory["looks"] > 1
@@ -152,8 +183,8 @@ class Watch:
         size = "wholly wrong" if error > 0.7 else f"off by some {float(f'{100 * error:.1g}'):g}%"
         if kind == "step":
             remedy = f"Take about {round_up(case.steps * factor):,} steps"
-            if look.with_shift and worst.cause == "frequencies" and case.energy_shift != "auto":
-                fewer = self._factor(worst, look.with_shift)
+            if worst.with_shift and case.energy_shift != "auto":
+                fewer = self._factor(worst, worst.with_shift)
                 if fewer < factor / 1.5:
                     steps = "" if fewer == 1 else f" with {round_up(case.steps * fewer):,} steps"
                     remedy += f", or use energy_shift='auto'{steps}"

@@ -1,0 +1,81 @@
+"""The states of a few successive steps, on a sample of the mesh."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gpe_dolfinx.analysis.norms import abs2
+from gpe_dolfinx.analysis.probes import CellProbe, LineProbe, Probe, Resolution
+from gpe_dolfinx.fem.formulas import Sampled, formula
+from gpe_dolfinx.fem.symbols import abs2 as density_of
+from gpe_dolfinx.runtime.parallel import collectively
+from gpe_dolfinx.simulation.evolution import Evolution
+
+Array = np.ndarray
+
+
+class Look:
+    """It is given the state at successive steps. All methods are collective."""
+
+    def __init__(self, evolution: Evolution, lots: Callable[[], Array], size: float) -> None:
+        self.evolution, self.space, self.method = evolution, evolution.space, evolution.method
+        self.time, self.kappa = evolution.time, evolution.case.equation.kinetic
+        self.states: list[Array] = []
+        self._gradients: list[Array] = []
+        self.cells: CellProbe | None = None
+        self.probes: list[Probe]
+        if grid := getattr(self.method, "grid", None):
+            u = self.space.box_layout.gathered(evolution.u.values)
+            self.probes = [LineProbe(grid, axis, u, size) for axis in grid.axes]
+        else:
+            self.cells = CellProbe(self.space, u := evolution.u.values, lots(), size)
+            self.probes = [self.cells]
+        self.first = [probe.take(u) for probe in self.probes]
+        self.masses = [float(p.sum(abs2(u))) or math.inf for p, u in self.each()]
+        self.order = 8 if grid else self.space.degree + 1
+        self.add()
+        # A unit of mass: the energy that shapes the state, and the mesh's error in that of V.
+        self.scale = self.misplaced_energy = 0.0
+
+    def each(self) -> Iterator[tuple[Probe, Array]]:
+        return zip(self.probes, self.first, strict=True)
+
+    def add(self) -> None:
+        if cells := self.cells:
+            self.states.append(cells.take(u := self.evolution.u.values))
+            if self.space.degree == 1:
+                self._gradients.append(cells.patches.take(u))
+
+    def call(self, function: Callable[[Array], Array], x: Array) -> Array:
+        with collectively(self.space.comm):
+            flat = x.reshape(len(x), -1)
+            return function(flat).reshape(x.shape[1:]) if flat.size else x[0]
+
+    def local(self, x: Array, u: Array | None = None) -> Array:
+        """V at these points, and with u the mean field too."""
+        terms, flat = self.evolution.terms, x.reshape(len(x), -1)
+        values = terms.values | {"x": flat, "u": np.zeros(flat.shape[1], dtype=complex)}
+        for part in terms.hermitian:
+            for name, source in terms.values.items():
+                if isinstance(source, Sampled) and source in part.sampled:
+                    values[name] = self.call(source.at(self.time), flat).copy()
+        expression = terms.local(terms.hermitian) + terms.interaction(density_of(terms.u), 1)
+        if u is not None:
+            values["u"][:] = u.ravel()
+        out = formula(len(x), expression).at_nodes(values, np.empty((flat.shape[1], 1)))
+        return out.reshape(x.shape[1:])
+
+    def resolution_of(self, mixtures: Array) -> Resolution:
+        assert self.cells is not None
+        if self._gradients:
+            return self.cells.patches.resolution(np.tensordot(mixtures, self._gradients, 1))
+        return self.cells.resolution(np.tensordot(mixtures, self.states, 1))
+
+    def resolution(self) -> Resolution:
+        """Of the first state, for each unit of mass."""
+        if self.cells:
+            found = [self.resolution_of(np.eye(len(self.states))[0])]
+        else:
+            found = [probe.resolution(u) for probe, u in self.each()]
+        return Resolution(*(np.reciprocal(self.masses) @ np.array(found)))
