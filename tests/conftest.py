@@ -9,8 +9,6 @@ from gpe_dolfinx.runtime import stack
 # For the test files that are also launched as scripts.
 _PATHS = [str(Path(__file__).with_name("support")), os.environ.get("PYTHONPATH")]
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
-# The other worker's tests need the cores too.
-os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 
 stack.require()  # h5py must be loaded before DOLFINx's PETSc module
 

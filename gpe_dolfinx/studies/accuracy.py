@@ -97,18 +97,7 @@ class Planner:
     def following(self, outcome: Outcome) -> tuple[Case, bool]:
         """The settings to try next, and whether they are expected to reach the goal."""
         case, estimate, loop = outcome.case, outcome.estimate, outcome.loop
-        self._rounds += 1
-        self._collapses = (self._collapses + 1) * loop.diagnostics.has_collapsed
-        evolution = loop.evolution
-        can_collapse = evolution.space.dim > 1 or not evolution.terms.is_cubic
-        is_fine = not self._is_box or case.domain.cells >= self._case.domain.cells
-        collapses = can_collapse and is_fine and self._collapses > 4
-        if collapses or self._rounds > _MOST_ROUNDS:
-            why = "the condensate collapses" if collapses else "the error does not fall"
-            raise NumericalError(
-                f"An accuracy of {self._goal:g} is out of reach: {why} on ever finer runs, up to "
-                f"{settings(case)}. Try an earlier end time."
-            )
+        self._require_progress(case, loop)
         in_time, in_space = estimate.time, estimate.space
         if not estimate.is_reliable:  # two wrong runs may agree
             seen = {kind: e * (e > ALARM) for kind, e in loop.watch.errors().items()}
@@ -147,6 +136,20 @@ class Planner:
             factors[1] = 2 if in_space > goals[1] and in_time < _ROUGH else 1
         return self._refined(case, *factors), is_final
 
+    def _require_progress(self, case: Case, loop: Loop) -> None:
+        self._rounds += 1
+        self._collapses = (self._collapses + 1) * loop.diagnostics.has_collapsed
+        evolution = loop.evolution
+        can_collapse = evolution.space.dim > 1 or not evolution.terms.is_cubic
+        is_fine = not self._is_box or case.domain.cells >= self._case.domain.cells
+        collapses = can_collapse and is_fine and self._collapses > 4
+        if collapses or self._rounds > _MOST_ROUNDS:
+            why = "the condensate collapses" if collapses else "the error does not fall"
+            raise NumericalError(
+                f"An accuracy of {self._goal:g} is out of reach: {why} on ever finer runs, up to "
+                f"{settings(case)}. Try an earlier end time."
+            )
+
     def _require_fit(self, outcome: Outcome, factor: float) -> None:
         """Refuse now what even the highest order of these elements would need."""
         if factor <= 1:
@@ -177,16 +180,13 @@ class Planner:
                     f"degree {case.degree}. Use a finer one."
                 )
             return replace(case, degree=degree)
-        own = self._case.domain
-        # From the case's own cells, so that rounding does not spoil their proportions.
-        factor = in_space * math.prod(
-            n / m for n, m in zip(case.domain.cells, own.cells, strict=True)
-        ) ** (1 / own.dim)
         if in_space == 1:
             return case
-        case = with_cells(
-            replace(case, domain=own), math.ceil(factor - 1e-9) if self._keeps_borders else factor
-        )
+        # From the case's own cells, so that rounding does not spoil their proportions.
+        own = self._case.domain
+        factor = in_space * (math.prod(case.domain.cells) / math.prod(own.cells)) ** (1 / own.dim)
+        factor = math.ceil(factor - 1e-9) if self._keeps_borders else factor
+        case = with_cells(replace(case, domain=own), factor)
         if case.scheme in SPECTRAL_SPLITTINGS and not self._keeps_borders:
             cells = [next_fast_len(n) for n in case.domain.cells]
             return replace(case, domain=Box(own.bounds, cells, own.boundary))
@@ -202,11 +202,9 @@ class Planner:
             cells, growth = round(cells * more), growth * more
         # A small pilot's step is mostly overhead, which does not grow with the mesh.
         growth = (growth * space.nodes + 2000) / (space.nodes + 2000)
-        seconds = (summary["seconds_per_step"] or 0) * case.steps + summary["seconds"][
-            "ground_state"
-        ]
+        seconds = (summary["seconds_per_step"] or 0) * case.steps
+        seconds = growth * (seconds + summary["seconds"]["ground_state"])
         memory = estimate_bytes(case, space.dim, cells, self._options.solver, space.comm.size)
-        seconds *= growth
         unit, name = (3600, "h") if seconds > 7200 else (60, "min") if seconds > 120 else (1, "s")
         log.info(
             f"Chosen for an error of {self._goal:g}: {settings(case)}. Expect about "

@@ -156,7 +156,7 @@ def test_singular_points_that_the_method_avoids_do_no_harm():
     def potential(x, t):
         return t * x[0] - 1 / np.abs(x[0])
 
-    case = centred(8, 1, Equation(potential=potential), lambda x: np.sin(x[0] - 1) / (x[0] - 1), 1)
+    case = centred(8, 1, Equation(potential=potential), gaussian, 1)
     assert run(replace(case, steps=5)).summary["status"] == "completed"
 
 

@@ -74,12 +74,14 @@ class Watch:
     def _error(self, cause: str) -> float:
         return max(self.memory[key].get(cause, 0.0) for key in ("sums", "levels"))
 
+    @property
+    def _kinetic_energy(self) -> float:
+        return self._diagnostics.rows[-1]["kinetic_energy"]
+
     def is_due(self) -> bool:
         step, last = self._evolution.step, self._evolution.case.steps
         # Collisions and foci are brief, and ask the most of the mesh.
-        is_peak = self._diagnostics.rows[-1]["kinetic_energy"] > 2 * self.memory.get(
-            "kinetic", math.inf
-        )
+        is_peak = self._kinetic_energy > 2 * self.memory.get("kinetic", math.inf)
         is_start = (is_peak or step in self._starts) and step < last - 2 * self._length
         return bool(self._look) or is_start or step in (0, last - self._length)
 
@@ -90,11 +92,8 @@ class Watch:
             self._look.add()
         else:
             self._look = Look(self._evolution, self._lots, self._size)
-            self._ends_at, kinetic = (
-                step + self._length,
-                self._diagnostics.rows[-1]["kinetic_energy"],
-            )
-            self.memory["kinetic"] = max(kinetic, self.memory.get("kinetic", 1e-9))
+            self._ends_at = step + self._length
+            self.memory["kinetic"] = max(self._kinetic_energy, self.memory.get("kinetic", 1e-9))
         if self._look and step == self._ends_at:
             look, self._look = self._look, None
             self._judge(look)
@@ -104,10 +103,8 @@ class Watch:
         first, row = rows[0], rows[-1]
         if math.inf in look.masses or not row["mass"]:  # all has been absorbed
             return
-        interaction, is_splitting = (
-            abs(row["interaction_energy"]) / row["mass"],
-            evolution.method.poles is None,
-        )
+        interaction = abs(row["interaction_energy"]) / row["mass"]
+        is_splitting = evolution.method.poles is None
         yield from in_space.symptoms_of_state(look, interaction)
         if not evolution.case.steps:
             return
@@ -136,9 +133,8 @@ class Watch:
         for symptom in symptoms:
             cause, error = symptom.cause, symptom.error
             if symptom.adds_up:
-                memory["sums"][cause] = (
-                    memory["sums"].get(cause, 0) + error(now, 1) - error(before, 1)
-                )
+                gain = error(now, 1) - error(before, 1)
+                memory["sums"][cause] = memory["sums"].get(cause, 0) + gain
                 memory["rates"][cause] = memory["rates"].get(cause, 0) + error(last, 1)
             else:
                 memory["levels"][cause] = max(memory["levels"].get(cause, 0), error(now, 1))
