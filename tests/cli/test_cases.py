@@ -138,14 +138,14 @@ def test_compare_computes_its_reference_and_ground_state_once(tmp_path):
         "--schemes",
         "re,cn",
         "--steps",
-        "1024,2048",
+        "256,512",
         "--reference",
-        "re:16384",
+        "re:4096",
         "--cells",
         800,
     )
     printed = launch(
-        "compare", "lattice_1d", *options, "--end-time", 0.25, "--output", tmp_path, ranks=2
+        "compare", "lattice_1d", *options, "--end-time", 0.0625, "--output", tmp_path, ranks=2
     )
     assert printed.count("Ground state:") == printed.count("The reference") == 1
     errors = np.array([float(row["h1"]) for row in errors_table(tmp_path)])

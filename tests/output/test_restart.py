@@ -118,6 +118,15 @@ def test_a_run_stored_in_format_version_1_opens_and_resumes(cli, tmp_path, unbro
     assert_same_run(tmp_path, unbroken)
 
 
+def test_a_run_stored_in_format_version_2_resumes(cli, tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/format_2", stored := tmp_path / "stored")
+    words = SMALL, "--elements", "tensor", "--degree", 2, "--energy-shift", "auto", "--output"
+    assert "Resuming from step 3" in cli(*words, stored, "--resume")
+    cli(*words, tmp_path / "whole")
+    ours, whole = (load(tmp_path / name).snapshot()["imag"] for name in ("stored", "whole"))
+    assert ours == pytest.approx(whole, abs=1e-10)
+
+
 def test_overwrite_is_needed_and_spares_the_users_files(cli, tmp_path):
     cli(SMALL, "--output", tmp_path)
     theirs = [tmp_path / name for name in ("notes.png", "fields/mine.h5", "checkpoints/step-best")]
