@@ -216,7 +216,8 @@ class Check:
             return by_finer(2)
         is_spectral = case.scheme in SPECTRAL_SPLITTINGS
         has_order, factor = not is_spectral and case.degree <= 4, max(1.2, 4 ** (1 / order))
-        if not has_order and self._options.accuracy is None and self._tail > in_time / 10:
+        roughest = max(self._tail, self._watch.memory["levels"].get("state", 0) / 1.5)
+        if not has_order and self._options.accuracy is None and roughest > in_time / 10:
             error = by_finer(factor)
             if self._last_tail < self._tail:  # or else the finer mesh has resonated
                 return error
@@ -226,5 +227,6 @@ class Check:
             return by_finer(factor)
         gain = 3 if is_spectral else ratio**order
         if not has_order:
-            gain = max(gain, self._last_tail / self._tail)
+            # The last state may be smoother than an earlier one, so its word is not all.
+            gain = float(np.clip(self._last_tail / self._tail, gain, 2 * gain))
         return (theirs - values) / (gain - 1)

@@ -119,6 +119,7 @@ def test_a_stopped_check_loses_nothing_and_a_finished_one_is_kept(cli, tmp_path,
     [
         "bright, 100, 4, gauss4, 10",
         "slosh, 100, 1, sp4, 10",
+        "quench, 20, 1, sp2, 10",  # it is roughest midway
         "swing, 100, 2, cn, 10",
         "cloud, 20, 2, re, 0",
         "slosh 2D, 20, 8t, es4, 10",

@@ -68,6 +68,7 @@ PROBLEMS = {
     "slosh": (centred(12, 1, CLOUD, DISPLACED, 10), (192, 1000)),
     "shaken": (centred(10, 1, SHAKEN, gaussian, 5), (96, 300)),
     "barrier": (centred(30, 1, BARRIER, INCOMING, 7), (768, 700)),
+    "quench": (centred(12, 1, Equation(0.5, lambda x: x[0] ** 2, 30), gaussian, 5), (384, 1000)),
     "cloud": (centred(8, 2, CLOUD, GroundState()), (96, 0)),
     "slosh 2D": (centred(9, 2, CLOUD, DISPLACED, 1), (80, 40)),
     "pair": (centred(10, 2, Equation(potential=harmonic, beta=200), pair, 1), (160, 80)),
