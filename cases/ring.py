@@ -2,7 +2,7 @@
 
 The ground state between hard walls is given four turns of phase, and the barrier is raised
 slowly. Units: hbar = m = 1. ring.geo makes the mesh.
-Cost: under a minute.
+Cost: under a minute, for an error of about 2e-3.
 
     mpirun -n 2 python -m gpe_dolfinx cases/ring.py
 """
