@@ -81,7 +81,7 @@ def test_the_main_job_runs_in_the_image_as_the_ordinary_user(buildah, tmp_path):
     assert (data / "results/mott/density.png").stat().st_uid == 10001
 
     # Forms, kernels and pictures in 3D, with no home to write to.
-    job = "gpe-dolfinx trap_3d --cells 6 --steps 2 --end-time 0.01 --solver assembled"
+    job = "gpe-dolfinx trap_3d --cells 6 --degree 2 --steps 2 --end-time 0.01 --solver assembled"
     printed = inside(f"{job} && gpe-dolfinx plot results/trap_3d", "--env", "HOME=/usr")
     assert "isosurfaces.png" in printed
     assert "not a writable" not in printed
