@@ -93,7 +93,7 @@ class Planner:
             if max(step, mesh) > 4 * _ROUGH:  # companions would add nothing
                 estimate = Estimate(step, mesh, step + mesh, math.nan, is_reliable=False)
             else:
-                estimate = Check(loop, options, is_frugal=True).estimate()
+                estimate = Check(loop, options).estimate()
         errors = f"{estimate.time:.1e} from the steps, {estimate.space:.1e} from the mesh"
         log.info(f"Pilot with {settings(case)}: {errors}.")
         return Outcome(case, estimate, loop)

@@ -92,11 +92,11 @@ class _Comparison:
             self.values = lambda run: run.measures.on_lines(lines).ravel()  # type: ignore[attr-defined]
             self._weights = np.ones(math.prod(map(len, lines)))
         else:
-            lots = scattered(space.layout.cell_keys())
-            probe = CellProbe(space, evolution.u.values, lots, 4 * _POINTS)
+            keys = space.layout.cell_keys()
+            probe = CellProbe(space, evolution.u.values, scattered(keys), 4 * _POINTS)
             weights = probe.between_weights
             share = _POINTS / total(self._comm, weights.size)
-            keys = space.layout.cell_keys()[probe.cells, None] * weights.shape[1]
+            keys = keys[probe.cells, None] * weights.shape[1]
             kept = scattered((keys + np.arange(weights.shape[1])) ** 2 % 1_000_003) < share
             x, self._weights = probe.between[:, kept], weights[kept]
             self.values = lambda run: run.measures.evaluate(x)
@@ -122,10 +122,10 @@ def _tail(evolution: Evolution) -> float:
 class Check:
     """Coarser companions are cheap, and finer ones rely less on the order."""
 
-    def __init__(self, loop: Loop, options: Options, is_frugal: bool = False) -> None:
+    def __init__(self, loop: Loop, options: Options) -> None:
         self._run, self._options, self._watch = loop.evolution, options, loop.watch
         self._case = bare(self._run.case, energy_shift=self._run.energy_shift)
-        self._is_frugal = is_frugal or self._run.space.dim > 1
+        self._is_frugal = options.accuracy is not None or self._run.space.dim > 1
         self._control = Control(replace(options, stop_after=None), self._run.comm, 0)
         self._points, self._tail = _Comparison(self._run), _tail(self._run)
         self._last_tail = self._tail  # of the latest companion

@@ -28,7 +28,7 @@ def _check(loop: Loop, options: Options, known: Estimate | None = None) -> None:
     if loop.summary["status"] != "completed" or loop.summary["error_estimate"]:
         return
     try:
-        estimate = known or Check(loop, options, is_frugal=options.accuracy is not None).estimate()
+        estimate = known or Check(loop, options).estimate()
     except Interrupted:
         loop.amend(status="stopped", message="The run is complete, but its check was stopped.")
         return
