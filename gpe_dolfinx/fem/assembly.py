@@ -10,11 +10,13 @@ from gpe_dolfinx.fem.formulas import Bound, Formula, OnCells, Values
 from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.space import Sampler, Space
 from gpe_dolfinx.fem.sparse import Pattern
-from gpe_dolfinx.kernels.cells import weighted_mass_kernel
+from gpe_dolfinx.kernels.cells import add_cells, weighted_mass_kernel
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.runtime.parallel import collectively
 
 Array = np.ndarray
+
+_SMALL_TABLE = 400  # entries, beyond which BLAS multiplies by it faster
 
 
 def assembler_for(space: Space) -> "Assembler":
@@ -36,10 +38,13 @@ class SparseAssembler:
     def add_weighted_mass(self, matrix: Array, weight: Bound) -> None:
         """Add ∫ weight φ_a φ_b."""
         space, table = self.space, self.element.mass_table
-        add = weighted_mass_kernel(*table.shape)
         for cells in space.chunks():
             values = np.require(weight(cells).reshape(-1, len(table)), float, ["C", "W"])
-            add(matrix, values, cells.start, self.pattern.slots[cells], space.volumes, table)
+            where = cells.start, self.pattern.slots[cells], space.volumes
+            if table.size <= _SMALL_TABLE:
+                weighted_mass_kernel(*table.shape)(matrix, values, *where, table)
+            else:
+                add_cells(matrix, values @ table, *where)
 
     def weighted_mass(self, weight: Bound) -> Array:
         """A new such matrix. The weight may raise `InputError` on any rank."""
@@ -52,8 +57,11 @@ class SparseAssembler:
         """Sum cell matrices (cell, pair) that are given per unit volume."""
         space, matrix = self.space, self.pattern.zeros()
         for cells in space.chunks(len(self.element.pairs[0])):
-            local = local_matrices(cells) * space.volumes[space.shapes(cells), None]
-            np.add.at(matrix, self.pattern.slots[cells].ravel(), local.ravel())
+            slots = self.pattern.slots[cells]
+            local = np.require(
+                np.broadcast_to(local_matrices(cells), slots.shape), float, ["C", "W"]
+            )
+            add_cells(matrix, local, cells.start, slots, space.volumes)
         return matrix
 
     @cached_property

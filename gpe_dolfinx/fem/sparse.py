@@ -10,6 +10,7 @@ import numpy as np
 
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.kernels.sparse import (
+    add_complex_product,
     add_product,
     add_skew_product,
     add_tridiagonal_product,
@@ -45,12 +46,12 @@ class Pattern:
         """This rank's share of y += (a first + b second) x. End the sum with `finish`."""
         if self._is_tridiagonal:
             add_tridiagonal_product(y, x, a, first, b, second)
+        elif x.dtype == complex and np.isrealobj(first) and np.isrealobj(second):
+            a, b = complex(1 if a is None else a), complex(b or 0)
+            x = np.ascontiguousarray(x)
+            add_complex_product(y, self.starts, self.columns, x, a, first, b, second)
         else:
             add_product(y, self.starts, self.columns, x, a, first, b, second)
-
-    def multiply(self, y: Array, x: Array, matrix: Array) -> complex:
-        """This rank's share of matrix x, into a y of zeros. Returns its share of xᵀy."""
-        return add_product(y, self.starts, self.columns, x, None, matrix, None, None)
 
     def add_skew(self, y: Array, x: Array, a: Any, skew: Array) -> None:
         add_skew_product(y, self.starts, self.columns, x, a, skew)

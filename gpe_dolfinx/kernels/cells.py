@@ -33,3 +33,12 @@ def weighted_mass_kernel(points: int, pairs: int) -> Any:
             shape = shape + 1 if shape + 1 < len(volumes) else 0
 
     return kernel(add_weighted_mass)
+
+
+@kernel
+def add_cells(matrix: Array, local: Array, first: int, slots: Array, volumes: Array) -> None:
+    """Add the matrices (cell, pair) per unit volume of the cells from `first` on."""
+    for cell in range(len(local)):
+        volume = volumes[(first + cell) % len(volumes)]
+        for p in range(local.shape[1]):
+            matrix[slots[cell, p]] += volume * local[cell, p]

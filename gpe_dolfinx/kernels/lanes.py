@@ -1,10 +1,13 @@
 """Short vectors of reals for kernels. Numba unrolls loops this short instead of using SIMD."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
+
+from gpe_dolfinx.kernels.compiling import part
 
 
 class Lanes(types.Type):
@@ -34,7 +37,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: 
 
 def _is_table(array: Any) -> bool:
     is_contiguous = isinstance(array, types.CPointer) or getattr(array, "layout", "") == "C"
-    return is_contiguous and isinstance(array.dtype, types.Float)
+    return is_contiguous and isinstance(array.dtype, types.Float | types.Complex)
 
 
 @intrinsic(prefer_literal=True)
@@ -125,6 +128,85 @@ def times_i(_: Any, lanes: Any) -> Any:
         return builder.shuffle_vector(value, builder.fneg(value), order)
 
     return lanes(lanes), build
+
+
+@part
+def plus_multiple(base: Any, factor: complex, lanes: Any) -> Any:
+    """base + factor · lanes, for such lanes."""
+    return multiply_add(factor.imag, times_i(lanes), multiply_add(factor.real, lanes, base))
+
+
+def _repeating(offset: int) -> Any:
+    @intrinsic
+    def repeated(_: Any, lanes: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            places = [k - k % 2 + offset for k in range(lanes.count)]
+            order = ir.Constant(ir.VectorType(cgutils.int32_t, lanes.count), places)
+            return builder.shuffle_vector(arguments[0], arguments[0], order)
+
+        return lanes(lanes), build
+
+    return repeated
+
+
+# Each complex number's one part, in both of its lanes.
+real_parts, imag_parts = _repeating(0), _repeating(1)
+
+PAIRS = 4  # complex numbers of single precision in a register
+_SINGLES, _WHOLE_PAIRS = Lanes(2 * PAIRS, types.float32), ir.VectorType(ir.DoubleType(), PAIRS)
+
+
+def _pair_addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> Iterator[Any]:
+    table, places = (
+        context.make_array(kind)(context, builder, array).data
+        for kind, array in zip(signature.args[:2], arguments, strict=False)
+    )
+    pairs = builder.bitcast(table, ir.DoubleType().as_pointer())
+    for lane in range(PAIRS):
+        place = builder.load(builder.gep(places, [builder.add(arguments[2], cgutils.intp_t(lane))]))
+        yield builder.gep(pairs, [builder.zext(place, cgutils.intp_t)])
+
+
+@intrinsic
+def zero_pairs(_: Any) -> Any:
+    return _SINGLES(), lambda *_: ir.Constant(_llvm_type(_SINGLES), None)
+
+
+@intrinsic
+def load_pairs(_: Any, table: Any, start: Any) -> Any:
+    """table[start : start + PAIRS], of complex64."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, _SINGLES), align=4)
+
+    return _SINGLES(table, types.intp), build
+
+
+@intrinsic
+def gather_pairs(_: Any, table: Any, places: Any, start: Any) -> Any:
+    """table[places[start : start + PAIRS]], by plain loads: many processors gather slowly."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = ir.Constant(_WHOLE_PAIRS, None)
+        for lane, address in enumerate(_pair_addresses(context, builder, signature, arguments)):
+            pairs = builder.insert_element(pairs, builder.load(address), cgutils.int32_t(lane))
+        return builder.bitcast(pairs, _llvm_type(_SINGLES))
+
+    return _SINGLES(table, places, types.intp), build
+
+
+@intrinsic
+def add_pairs_at(_: Any, table: Any, places: Any, start: Any, lanes: Any) -> Any:
+    """table[places[start : start + PAIRS]] += lanes, where places may repeat."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        for lane, address in enumerate(_pair_addresses(context, builder, signature, arguments)):
+            order = ir.Constant(ir.VectorType(cgutils.int32_t, 2), [2 * lane, 2 * lane + 1])
+            pair = builder.shuffle_vector(arguments[3], arguments[3], order)
+            target = builder.bitcast(address, pair.type.as_pointer())
+            builder.store(builder.fadd(builder.load(target, align=4), pair), target, align=4)
+
+    return types.void(table, places, types.intp, lanes), build
 
 
 @intrinsic(prefer_literal=True)

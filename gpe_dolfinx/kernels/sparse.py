@@ -6,6 +6,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from gpe_dolfinx.kernels.compiling import kernel
+from gpe_dolfinx.kernels.lanes import load, multiply_add, plus_multiple, store, zeros
 
 Array = np.ndarray
 
@@ -67,9 +68,8 @@ def entry(k: int, a: Any, first: Any, b: Any, second: Any) -> Any:
 @kernel
 def add_product(
     y: Array, starts: Array, columns: Array, x: Array, a: Any, first: Any, b: Any, second: Any
-) -> Any:
-    """y += (a first + b second) x for symmetric matrices. Returns xᵀy, if y was zero."""
-    form = 0.0 * y[:0].sum()
+) -> None:
+    """y += (a first + b second) x for symmetric matrices."""
     for row in range(len(starts) - 1):
         here, start = x[row], starts[row]
         result = y[row] + entry(start, a, first, b, second) * here
@@ -78,8 +78,35 @@ def add_product(
             result += value * x[column]
             y[column] += value * here
         y[row] = result
-        form += here * result
-    return form
+
+
+@kernel
+def add_complex_product(
+    y: Array,
+    starts: Array,
+    columns: Array,
+    x: Array,
+    a: complex,
+    first: Any,
+    b: complex,
+    second: Any,
+) -> None:
+    """The same for real matrices and complex vectors, on both parts of a number at once."""
+    zero = zeros(2)
+    for row in range(len(starts) - 1):
+        here, start = load(x, row, 2), starts[row]
+        a_here, b_here = plus_multiple(zero, a, here), plus_multiple(zero, b, here)
+        by_first = multiply_add(first[start], here, zero)
+        by_second = zero if second is None else multiply_add(second[start], here, zero)
+        for k in range(start + np.uint32(1), starts[row + 1]):
+            column, value = np.intp(columns[k]), first[k]
+            there, share = load(x, column, 2), multiply_add(value, a_here, load(y, column, 2))
+            by_first = multiply_add(value, there, by_first)
+            if second is not None:
+                by_second = multiply_add(second[k], there, by_second)
+                share = multiply_add(second[k], b_here, share)
+            store(y, column, share)
+        store(y, row, plus_multiple(plus_multiple(load(y, row, 2), a, by_first), b, by_second))
 
 
 @kernel
@@ -105,13 +132,3 @@ def add_skew_product(y: Array, starts: Array, columns: Array, x: Array, a: Any, 
             result += skew[k] * (a * x[column])
             y[column] -= skew[k] * here
         y[row] = result
-
-
-@kernel
-def scale_matrix(
-    out: Array, starts: Array, columns: Array, scale: Array, real: Array, half: complex, imag: Array
-) -> None:
-    for row in range(len(scale)):
-        for k in range(starts[row], starts[row + 1]):
-            factor = scale[row] * scale[columns[k]]
-            out[k] = factor * (real[k] + 1j * half * imag[k])

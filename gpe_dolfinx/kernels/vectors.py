@@ -3,8 +3,19 @@
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from gpe_dolfinx.kernels.compiling import kernel
+from gpe_dolfinx.kernels.lanes import (
+    PAIRS,
+    imag_parts,
+    load_pairs,
+    multiply_add,
+    plus_multiple,
+    real_parts,
+    store,
+    zero_pairs,
+)
 from gpe_dolfinx.kernels.sparse import entry
 
 Array = np.ndarray
@@ -12,30 +23,66 @@ Array = np.ndarray
 # Added to a right side of size one. It keeps the tails of a solve from going subnormal, which
 # is very slow on some processors, and the next refinement takes it out again.
 PEDESTAL = 1e-11
+_RUN = 1024  # terms that are summed in single precision
+
+
+@register_jitable
+def _add_lanes(sums: Array, room: Array, by_real: Any, by_imag: Any) -> None:
+    """Add aᵀb and the real part of a*b, given the sums of b times each part of a."""
+    store(room, 0, by_real)
+    store(room, PAIRS, by_imag)
+    for k in range(PAIRS):
+        sums[0] += room[k] + 1j * room[PAIRS + k]
+        sums[1] += room[k].real + room[PAIRS + k].imag
 
 
 @kernel
-def cocg_update(
-    x: Array, r: Array, p: Array, s: Array, w: Array, alpha: complex, beta: complex
-) -> tuple[complex, float]:
-    """All of an iteration's vector work, in one pass. Returns rᵀr and r*r, and clears w."""
-    a, b = np.complex64(alpha), np.complex64(beta)
-    re_re = im_im = re_im = 0.0
-    for i in range(len(x)):
-        direction, image = r[i] + b * p[i], w[i] + b * s[i]
-        residual = r[i] - a * image
-        p[i], s[i], r[i], w[i] = direction, image, residual, 0
-        x[i] += a * direction
-        re_re += residual.real * residual.real
-        im_im += residual.imag * residual.imag
-        re_im += residual.real * residual.imag
-    return complex(re_re - im_im, 2 * re_im), re_re + im_im
+def bilinear(a: Array, b: Array, count: int) -> complex:
+    """aᵀb over the first entries. Here and below, their count is a multiple of `PAIRS`."""
+    sums, room = np.zeros(2, dtype=np.complex128), np.empty(2 * PAIRS, dtype=np.complex64)
+    for start in range(0, count, _RUN):
+        by_real = by_imag = zero_pairs()
+        for i in range(start, min(start + _RUN, count), PAIRS):
+            left, right = load_pairs(a, i), load_pairs(b, i)
+            by_real = multiply_add(real_parts(left), right, by_real)
+            by_imag = multiply_add(imag_parts(left), right, by_imag)
+        _add_lanes(sums, room, by_real, by_imag)
+    return sums[0]
 
 
 @kernel
-def load_scaled(out: Array, values: Array, scale: Array, factor: float) -> None:
+def cocg_update(x: Array, r: Array, p: Array, w: Array, alpha: complex, count: int) -> Array:
+    """x += alpha p and r −= alpha w. Returns rᵀr and r*r."""
+    sums, room = np.zeros(2, dtype=np.complex128), np.empty(2 * PAIRS, dtype=np.complex64)
+    for start in range(0, count, _RUN):
+        by_real = by_imag = zero_pairs()
+        for i in range(start, min(start + _RUN, count), PAIRS):
+            store(x, i, plus_multiple(load_pairs(x, i), alpha, load_pairs(p, i)))
+            residual = plus_multiple(load_pairs(r, i), -alpha, load_pairs(w, i))
+            store(r, i, residual)
+            by_real = multiply_add(real_parts(residual), residual, by_real)
+            by_imag = multiply_add(imag_parts(residual), residual, by_imag)
+        _add_lanes(sums, room, by_real, by_imag)
+    return sums
+
+
+@kernel
+def cocg_turn(p: Array, r: Array, beta: complex) -> None:
+    for i in range(0, len(p), PAIRS):
+        store(p, i, plus_multiple(load_pairs(r, i), beta, load_pairs(p, i)))
+
+
+@kernel
+def load_scaled(out: Array, places: Array, values: Array, scale: Array, factor: float) -> None:
     for i in range(len(values)):
-        out[i] = factor * scale[i] * values[i] + complex(PEDESTAL, PEDESTAL) * (scale[i] > 0)
+        pedestal = complex(PEDESTAL, PEDESTAL) * (scale[i] != 0)
+        out[places[i]] = factor * values[i] * scale[i] + pedestal
+
+
+@kernel
+def add_scaled(out: Array, places: Array, values: Array, scale: Array, factor: float) -> None:
+    for i in range(len(out)):
+        out[i] += factor * (scale[i] * values[places[i]])
 
 
 @kernel
@@ -44,12 +91,6 @@ def narrow_values(out: Array, values: Array, factor: float) -> None:
     for i in range(len(out)):
         value = factor * values[i]
         out[i] = value if abs(value) > 1e-18 else 0.0
-
-
-@kernel
-def add_scaled(out: Array, values: Array, scale: Array, factor: float) -> None:
-    for i in range(len(out)):
-        out[i] += factor * scale[i] * values[i]
 
 
 @kernel

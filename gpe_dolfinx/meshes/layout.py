@@ -9,38 +9,45 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
+Array = np.ndarray
+
 
 class Halo:
     """Exchanges the values at shared nodes, between neighbouring ranks only."""
 
-    def __init__(self, comm: MPI.Comm, index_map: dolfinx.common.IndexMap) -> None:
-        self._owned = index_map.size_local
-        self._forest = None
+    def __init__(
+        self, comm: MPI.Comm, owned: int, owners: Array, places: Array, ghosts: Array | None = None
+    ) -> None:
+        """Each ghost's owner and its place there. Unlisted ghosts follow the owned values."""
+        self._owned, self._forest = owned, None
         if comm.size > 1:
-            starts = np.array(comm.allgather(index_map.local_range[0]))
-            owners = index_map.owners
-            remote = np.column_stack([owners, index_map.ghosts - starts[owners]])
+            remote = np.column_stack([owners, places]).astype(PETSc.IntType).ravel()
+            local = None if ghosts is None else (ghosts - owned).astype(PETSc.IntType)
             self._forest = PETSc.SF().create(comm)
-            self._forest.setGraph(self._owned, None, remote.astype(PETSc.IntType).ravel())
+            self._forest.setGraph(owned, local, remote)
 
-    def _parts(self, values: np.ndarray) -> tuple[MPI.Datatype, np.ndarray, np.ndarray]:
+    def _parts(self, values: Array) -> tuple[MPI.Datatype, Array, Array]:
         unit = MPI.Datatype.fromcode(values.dtype.char)
         return unit, values[: self._owned], values[self._owned :]
 
-    def update(self, values: np.ndarray) -> None:
+    def update(self, values: Array) -> None:
         """Copy the owners' values to the ghosts."""
         if self._forest is not None:
             unit, owned, ghosts = self._parts(values)
             self._forest.bcastBegin(unit, owned, ghosts, MPI.REPLACE)
             self._forest.bcastEnd(unit, owned, ghosts, MPI.REPLACE)
 
-    def accumulate(self, values: np.ndarray, operation: MPI.Op = MPI.SUM) -> None:
-        """Combine every rank's contribution to a node, and give all of them the result."""
+    def collect(self, values: Array, operation: MPI.Op = MPI.SUM) -> None:
+        """Combine every rank's contribution to a node, for its owner."""
         if self._forest is not None:
             unit, owned, ghosts = self._parts(values)
             self._forest.reduceBegin(unit, ghosts, owned, operation)
             self._forest.reduceEnd(unit, ghosts, owned, operation)
-            self.update(values)
+
+    def accumulate(self, values: Array, operation: MPI.Op = MPI.SUM) -> None:
+        """The same for all of them."""
+        self.collect(values, operation)
+        self.update(values)
 
 
 class Layout(ABC):
@@ -51,27 +58,29 @@ class Layout(ABC):
 
     comm: MPI.Comm
     index_map: dolfinx.common.IndexMap
-    vertices: np.ndarray  # (vertex, axis)
-    cell_vertices: np.ndarray
-    cell_nodes: np.ndarray
-    fixed: np.ndarray  # the Dirichlet nodes
-    edges: np.ndarray  # (shape, edge, axis) from the first corner; cell c has shape c % len(edges)
+    vertices: Array  # (vertex, axis)
+    cell_vertices: Array
+    cell_nodes: Array
+    fixed: Array  # the Dirichlet nodes
+    edges: Array  # (shape, edge, axis) from the first corner; cell c has shape c % len(edges)
 
     @cached_property
     def halo(self) -> Halo:
-        return Halo(self.comm, self.index_map)
+        numbers, owners = self.index_map, self.index_map.owners
+        starts = np.array(self.comm.allgather(numbers.local_range[0]))
+        return Halo(self.comm, numbers.size_local, owners, numbers.ghosts - starts[owners])
 
     @abstractmethod
-    def coordinates(self) -> np.ndarray:
+    def coordinates(self) -> Array:
         """The position (node, axis) of the owned and ghost nodes."""
 
     @abstractmethod
-    def node_keys(self) -> np.ndarray:
+    def node_keys(self) -> Array:
         """The keys of the owned nodes."""
 
     @abstractmethod
-    def cell_keys(self) -> np.ndarray: ...
+    def cell_keys(self) -> Array: ...
 
     @abstractmethod
-    def dolfinx_mesh(self) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+    def dolfinx_mesh(self) -> tuple[dolfinx.mesh.Mesh, Array]:
         """The DOLFINx mesh, and our number for each of its owned cells."""

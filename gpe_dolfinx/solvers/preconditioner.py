@@ -12,6 +12,7 @@ from gpe_dolfinx.solvers.chebyshev import ChebyshevInverse
 from gpe_dolfinx.solvers.inverses import BandedInverse, FactorisedInverse, Inverse, can_factorise
 from gpe_dolfinx.solvers.krylov import KrylovInverse
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
+from gpe_dolfinx.solvers.systems import GaussSeidel, Jacobi
 
 
 def _candidates(matrix: StepMatrix) -> Iterator[Inverse]:
@@ -24,7 +25,7 @@ def _candidates(matrix: StepMatrix) -> Iterator[Inverse]:
     elif ChebyshevInverse.applies(matrix):
         yield ChebyshevInverse(matrix)
     if space.dim > 1:
-        yield KrylovInverse(matrix)
+        yield KrylovInverse(matrix, Jacobi if space.is_nodal else GaussSeidel)
     if can_factorise(space):
         yield FactorisedInverse(matrix)
 

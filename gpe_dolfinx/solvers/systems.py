@@ -1,0 +1,201 @@
+"""The step matrix as Krylov methods see it: preconditioned from both sides, in single precision."""
+
+import math
+from abc import ABC, abstractmethod
+
+from mpi4py import MPI
+
+import numpy as np
+
+from gpe_dolfinx.fem.sparse import Pattern
+from gpe_dolfinx.kernels import sweeps
+from gpe_dolfinx.kernels.lanes import PAIRS
+from gpe_dolfinx.kernels.vectors import add_scaled, load_scaled
+from gpe_dolfinx.meshes.layout import Halo
+from gpe_dolfinx.runtime.parallel import exchange
+from gpe_dolfinx.solvers.step_matrix import StepMatrix
+
+Array = np.ndarray
+
+
+class System(ABC):
+    """A vector has `length` entries, of which the first `owned` count. Any for ghosts are zero."""
+
+    length: int
+    owned: int
+    _places: Array  # of the nodes in a vector
+
+    def __init__(self, matrix: StepMatrix) -> None:
+        self._matrix, self._space = matrix, matrix.space
+        self._theta, self._skew = complex(math.nan), matrix.skew
+
+    def update(self) -> None:
+        """Follow a change of the matrix."""
+        matrix = self._matrix
+        if matrix.theta != self._theta or matrix.skew is not self._skew:
+            self._theta, self._skew = matrix.theta, matrix.skew
+            self._rescale(matrix.diagonal())
+
+    def _rescale(self, diagonal: Array) -> None:
+        self._scale = (diagonal**-0.5).astype(np.complex64)
+        self._scale[self._space.fixed] = 0
+
+    def load(self, r: Array, residual: Array, factor: float) -> None:
+        """Make a vector of zeros the right side for factor · residual, which has no ghosts."""
+        load_scaled(r, self._places, residual, self._scale, factor)
+
+    @abstractmethod
+    def multiply(self, y: Array, x: Array) -> None: ...
+
+    def unload(self, x: Array, solution: Array, factor: float) -> None:
+        """Add to the owned nodes what this solution stands for, times the factor."""
+        add_scaled(x, self._places, solution, self._scale, factor)
+
+
+class Jacobi(System):
+    """Scaled by the diagonal. It needs no stored matrix."""
+
+    def __init__(self, matrix: StepMatrix) -> None:
+        super().__init__(matrix)
+        owned = self._space.owned
+        self._places = np.arange(owned, dtype=np.uint32)
+        self.length = self.owned = owned + -owned % PAIRS
+
+    def multiply(self, y: Array, x: Array) -> None:
+        space, (scaled, product) = self._space, np.zeros((2, self._space.size), dtype=complex)
+        super().unload(scaled[: space.owned], x, 1.0)
+        space.halo.update(scaled)
+        self._matrix.add_product(product, 1.0, scaled)
+        space.halo.collect(product)
+        y[: space.owned] = (self._scale * product)[: space.owned]
+
+
+class _Sharing:
+    """A shared node is swept by the lowest rank that has it, which gets the links between its own.
+
+    Links between the nodes of two such ranks are loose: they are multiplied by, but not swept.
+    """
+
+    def __init__(self, pattern: Pattern) -> None:
+        space, comm = pattern.space, pattern.space.comm
+        self.sweepers, holders = np.full(space.size, comm.rank), np.ones(space.size, dtype=int)
+        space.halo.accumulate(self.sweepers, MPI.MIN)
+        space.halo.accumulate(holders)
+        # The nodes of this rank alone, the shared ones that it sweeps, and the others.
+        self.stages = np.add(holders > 1, self.sweepers != comm.rank, dtype=int)
+        is_free = np.isin(np.arange(space.size), space.fixed, invert=True)
+        rows, columns = pattern.rows(), pattern.columns
+        is_kept = (rows != columns) & is_free[rows] & is_free[columns]
+        between = np.flatnonzero(is_kept & (self.stages[rows] > 0) & (self.stages[columns] > 0))
+        first, second = self.sweepers[rows[between]], self.sweepers[columns[between]]
+        loose, sent = between[first != second], between[(first == second) & (first != comm.rank)]
+        is_kept[loose] = is_kept[sent] = False
+        self.loose = sweeps.Links(rows[loose], columns[loose], loose)
+        self.links = sweeps.Links(rows[is_kept], columns[is_kept], np.flatnonzero(is_kept))
+
+        # Where the sweeper has each node.
+        there = np.where(self.stages < 2, np.arange(space.size), 0)
+        space.halo.accumulate(there)
+        table = np.column_stack([there[rows[sent]], there[columns[sent]], sent])
+        parts = exchange(comm, [table[self.sweepers[rows[sent]] == r] for r in range(comm.size)])
+        *ends, numbers = np.concatenate(parts).T
+        senders = np.repeat(np.arange(comm.size), list(map(len, parts)))
+        self.entries = len(columns) + len(numbers)  # the received ones follow the pattern's
+        self.halo = Halo(comm, len(columns), senders, numbers)
+        self.is_mirrored = ends[0] > ends[1]
+        if len(numbers):
+            more = np.minimum(*ends), np.maximum(*ends), np.arange(len(columns), self.entries)
+            joined = [
+                np.r_[old, new.astype(old.dtype)] for old, new in zip(self.links, more, strict=True)
+            ]
+            order = np.argsort(joined[0], kind="stable")
+            self.links = sweeps.Links(*(each[order] for each in joined))
+
+
+class GaussSeidel(System):
+    """(1 + L)⁻¹ A (1 + U)⁻¹ for the scaled A, which by Eisenstat's trick costs one product with A.
+
+    Shared nodes come last, so the ranks sweep their insides side by side.
+    """
+
+    def __init__(self, matrix: StepMatrix) -> None:
+        super().__init__(matrix)
+        space, sharing = self._space, _Sharing(matrix.pattern)
+        slices, self._places, borders = sweeps.arrange(sharing.links, sharing.stages, 3)
+        _, self._inner, self.owned, self.length = borders
+        others = np.flatnonzero(sharing.stages == 2)
+        space.halo.accumulate(there := np.where(sharing.stages < 2, self._places, 0).astype(int))
+        self._halo = Halo(
+            space.comm, self.owned, sharing.sweepers[others], there[others], self._places[others]
+        )
+        self._entry_halo, self._is_mirrored = sharing.halo, sharing.is_mirrored
+
+        # A symmetric matrix needs one value a link, and any other also that of the mirror image.
+        self._sides = sides = 1 if matrix.hamiltonian.is_real else 2
+        self._entries = np.zeros((sides, sharing.entries), dtype=np.complex64)
+
+        def entries(sources: Array, side: int) -> Array:
+            return (sources >> 1) + (sources & 1 ^ side) * np.uint32(sharing.entries * (sides - 1))
+
+        self._slices = [slices._replace(sources=entries(slices.sources, s)) for s in range(sides)]
+        self._values = np.zeros((sides, len(slices.columns)), dtype=np.complex64)
+        rows, columns, numbers = sharing.loose
+        self._loose = self._places[np.r_[rows, columns]], self._places[np.r_[columns, rows]]
+        self._loose_entries = entries(np.r_[2 * numbers, 2 * numbers + 1], 0)
+        self._t, self._diagonal, self._sorted_scale = np.zeros((3, self.length), dtype=np.complex64)
+
+    def _rescale(self, diagonal: Array) -> None:
+        # The best factor of over-relaxation turns complex where mass and stiffness are comparable.
+        real, imag = diagonal.real, diagonal.imag
+        relaxation = 1 - 0.2 * (real / np.abs(diagonal)) ** 2
+        relaxation = relaxation + 1.6j * real * imag / (16 * real**2 + imag**2)
+        super()._rescale(diagonal / relaxation)
+        self._sorted_scale[self._places] = self._scale
+
+    def update(self) -> None:
+        super().update()
+        matrix, entries, scale = self._matrix, self._entries, self._sorted_scale
+        sweeps.narrow_entries(entries[0], matrix.real, 0.5j * matrix.theta, matrix.symmetric)
+        sweeps.place_diagonal(
+            self._diagonal, self._places, entries[0], matrix.pattern.starts, self._scale
+        )
+        self._halo.collect(self._diagonal)
+        ours, received = np.hsplit(entries, [len(matrix.real)])
+        if self._sides == 2:
+            skew = 0 if matrix.skew is None else matrix.theta / 2 * matrix.skew
+            ours[1] = ours[0] + skew
+            ours[0] -= skew
+        entries[:, :1] = 0  # a diagonal entry, which now serves as padding
+        for side in entries:
+            self._entry_halo.update(side)
+        received[:, self._is_mirrored] = received[::-1, self._is_mirrored]
+        for values, slices in zip(self._values, self._slices, strict=True):
+            sweeps.fill(values, slices, entries.ravel(), scale)
+        rows, columns = self._loose
+        self._loose_values = scale[rows] * entries.take(self._loose_entries) * scale[columns]
+
+    def _sweep_back(self, y: Array, x: Array) -> None:
+        arguments = self._t, y, x, self._slices[0], self._values[0], self._diagonal
+        sweeps.sweep_back(*arguments, self._inner, self.owned)
+        self._halo.update(self._t)
+        sweeps.sweep_back(*arguments, 0, self._inner)
+
+    def _sweep_forth(self, y: Array, t: Array | None) -> None:
+        arguments = y, t, self._slices[-1], self._values[-1]
+        sweeps.sweep_forth(*arguments, 0, self._inner)
+        self._halo.collect(y)
+        sweeps.sweep_forth(*arguments, self._inner, self.owned)
+        y[self.owned :] = 0
+
+    def load(self, r: Array, residual: Array, factor: float) -> None:
+        super().load(r, residual, factor)
+        self._sweep_forth(r, None)
+
+    def multiply(self, y: Array, x: Array) -> None:
+        self._sweep_back(y, x)
+        sweeps.add_links(y, self._t, *self._loose, self._loose_values)
+        self._sweep_forth(y, self._t)
+
+    def unload(self, x: Array, solution: Array, factor: float) -> None:
+        self._sweep_back(solution, solution)
+        super().unload(x, self._t, factor)
