@@ -72,6 +72,7 @@ def errors(
     points, weights, raise_degree, jets = (_on_cubes if space.element.is_tensor else _on_simplices)(
         space, degree
     )
+    rule = quadrature(space.dim, 2 * degree)[0]  # for curved simplices
     chunks = list(space.chunks(len(weights)))
     # Every rank calls `other` equally often.
     rounds = space.comm.allreduce(len(chunks), MPI.MAX)
@@ -80,12 +81,12 @@ def errors(
         theirs = other(space.points(cells, points)).reshape(-1, len(points))
         ours = raise_degree(u[space.cell_nodes[cells]])
         difference = jets(ours - theirs, space.dim)
-        shapes = space.shapes(cells)
-        gradient = space.gradient_maps[shapes] @ difference[1:].transpose(1, 0, 2)
+        volumes, maps = space.metric(cells, rule)
+        gradient = np.einsum("cpir,rcp->cip", maps, difference[1:])
         integrands = (
             abs2(difference[0]),
             abs2(gradient).sum(axis=1),
             np.abs(abs2(jets(ours, 0)[0]) - abs2(jets(theirs, 0)[0])),
         )
-        sums += [space.volumes[shapes] @ integrand @ weights for integrand in integrands]
+        sums += [(volumes * integrand).sum(axis=0) @ weights for integrand in integrands]
     return named_errors(*total(space.comm, sums))

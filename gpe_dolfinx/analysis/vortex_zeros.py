@@ -48,15 +48,16 @@ class TriangulatedField:
         self._comm, self._values = space.comm, values
         on_wall = np.zeros(space.size, dtype=np.bool_)
         on_wall[space.fixed] = True
-        self._triangles = _Triangles(
-            space.vertices,
-            space.cell_vertices,
-            space.cell_nodes,
+        cells, corners = (
+            (space.vertices, space.cell_vertices, space.cell_nodes),
             space.sub_simplices,
-            space.reference_nodes,
-            space.reference_nodes[space.sub_simplices].mean(axis=1),
-            on_wall,
         )
+        nodes = space.reference_nodes
+        if len(space.geometry.curved):  # each triangle is then a cell of its own
+            triangles = space.cell_nodes[:, corners].reshape(-1, 3)
+            cells = np.ascontiguousarray(space.coordinates()), triangles, triangles
+            corners = np.arange(3, dtype=corners.dtype)[None]
+        self._triangles = _Triangles(*cells, corners, nodes, nodes[corners].mean(axis=1), on_wall)
         self.raster = _raster_over(space)
 
     def survey(self) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +121,7 @@ def _place(frame: tuple[complex, ...], xi: float, eta: float) -> complex:
 
 @kernel
 def _pixel_index(coordinate: float, origin: float, inverse_pixel: float, count: int) -> int:
-    return min(int((coordinate - origin) * inverse_pixel), count - 1)
+    return min(max(int((coordinate - origin) * inverse_pixel), 0), count - 1)
 
 
 @kernel

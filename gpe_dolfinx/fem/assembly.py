@@ -23,6 +23,13 @@ def assembler_for(space: Space) -> "Assembler":
     return (NodalAssembler if space.is_nodal else SparseAssembler)(space)
 
 
+def _with_value(gradient_maps: Array) -> Array:
+    """The maps (..., axis, reference axis) for D = (1, ∇)."""
+    maps = np.pad(gradient_maps, [(0, 0)] * (gradient_maps.ndim - 2) + [(1, 0)] * 2)
+    maps[..., 0, 0] = 1
+    return maps
+
+
 class SparseAssembler:
     def __init__(self, space: Space) -> None:
         self.space, self.element = space, space.element
@@ -40,6 +47,7 @@ class SparseAssembler:
         space, table = self.space, self.element.mass_table
         for cells in space.chunks():
             values = np.require(weight(cells).reshape(-1, len(table)), float, ["C", "W"])
+            values = space.stretched(values, cells)
             where = cells.start, self.pattern.slots[cells], space.volumes
             if table.size <= _SMALL_TABLE:
                 weighted_mass_kernel(*table.shape)(matrix, values, *where, table)
@@ -57,17 +65,19 @@ class SparseAssembler:
         """Sum cell matrices (cell, pair) that are given per unit volume."""
         space, matrix = self.space, self.pattern.zeros()
         for cells in space.chunks(len(self.element.pairs[0])):
-            slots = self.pattern.slots[cells]
-            local = np.require(
-                np.broadcast_to(local_matrices(cells), slots.shape), float, ["C", "W"]
+            add_cells(
+                matrix, local_matrices(cells), cells.start, self.pattern.slots[cells], space.volumes
             )
-            add_cells(matrix, local, cells.start, slots, space.volumes)
         return matrix
 
     @cached_property
     def mass(self) -> Array:
-        local = self.element.mass_table.sum(axis=0)
-        return self._scatter(lambda _: local)
+        space, table = self.space, self.element.mass_table
+
+        def local(cells: slice) -> Array:
+            return space.stretched(np.ones((cells.stop - cells.start, len(table))), cells) @ table
+
+        return self._scatter(local)
 
     @cached_property
     def lumped_mass(self) -> Array:
@@ -83,8 +93,7 @@ class SparseAssembler:
             return self.weighted_mass(weight)
         space, element = self.space, self.element
         jets, (a, b) = [element.basis, *element.derivatives], element.pairs
-        maps = np.pad(space.gradient_maps, ((0, 0), (1, 0), (1, 0)))
-        maps[:, 0, 0] = 1
+        maps = _with_value(space.gradient_maps)
 
         @cache
         def table(r: int, s: int) -> Array:
@@ -101,14 +110,27 @@ class SparseAssembler:
         metrics = (maps.transpose(0, 2, 1) @ constant @ maps).reshape(len(maps), -1)
         means = np.array([table(r, s).sum(axis=0) for r, s in np.ndindex(constant.shape)])
 
+        def on_curved(cells: Array, found: Array, values: dict[tuple[int, int], Array]) -> Array:
+            volumes, gradient_maps = (each[found] for each in space.curved_metric)
+            maps, there = _with_value(gradient_maps), np.tile(constant, (*volumes.shape, 1, 1))
+            for (i, j), value in values.items():
+                there[..., i, j] = value
+            there *= (volumes / space.volumes[cells, None])[..., None, None]
+            there = maps.swapaxes(2, 3) @ there @ maps
+            return sum(there[..., r, s] @ table(r, s) for r, s in np.ndindex(constant.shape))
+
         def local(cells: slice) -> Array:
             shapes = space.shapes(cells)
             result = metrics.take(shapes, axis=0) @ means
-            for (i, j), sampler in varying.items():
-                values = sampler(cells).reshape(len(shapes), -1)
+            sampled = {place: c(cells).reshape(len(shapes), -1) for place, c in varying.items()}
+            for (i, j), values in sampled.items():
                 for r, s in itertools.product(references(i), references(j)):
                     factor = maps[shapes, i, r] * maps[shapes, j, s]
                     result += (factor[:, None] * values) @ table(r, s)
+            rows, found = space.geometry.curved_among(cells)
+            if len(rows):
+                there = {place: values[rows] for place, values in sampled.items()}
+                result[rows] = on_curved(cells.start + rows, found, there)
             if is_skew:  # the upper triangle is stored
                 result *= np.sign(space.cell_nodes[cells, b] - space.cell_nodes[cells, a])
             return result

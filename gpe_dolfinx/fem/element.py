@@ -10,6 +10,7 @@ import numpy as np
 
 from gpe_dolfinx.kernels.pointwise import padded
 from gpe_dolfinx.meshes.cells import CELL_TYPES, Tiling, barycentric, cube_simplices
+from gpe_dolfinx.meshes.geometry import equispaced
 
 
 def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -38,8 +39,7 @@ class Element:
 
     @cached_property
     def basix(self) -> Any:
-        variant = basix.LagrangeVariant.equispaced
-        return basix.create_element(basix.ElementFamily.P, self.cell_type, self.degree, variant)
+        return equispaced(self.dim, self.degree)
 
     @cached_property
     def tiling(self) -> Tiling:

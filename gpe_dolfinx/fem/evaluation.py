@@ -11,6 +11,7 @@ from gpe_dolfinx.fem.element import Element
 from gpe_dolfinx.fem.space import CHUNK, Space
 from gpe_dolfinx.meshes.box_layout import BoxLayout
 from gpe_dolfinx.meshes.cells import affine_domain, barycentric, cube_simplices
+from gpe_dolfinx.meshes.geometry import Geometry
 from gpe_dolfinx.runtime.parallel import exchange
 
 Array = np.ndarray
@@ -45,26 +46,55 @@ def _box_locator(layout: BoxLayout) -> Locator:
     return locate
 
 
-def mesh_locator(vertices: Array, cell_vertices: Array) -> Locator:
-    """Finds points among any set of simplices."""
-    dim = vertices.shape[1]
-    if not len(cell_vertices):
-        return lambda points: (np.full(len(points), -1), points)
-    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cell_vertices, affine_domain(dim), vertices)
-    tree = dolfinx.geometry.bb_tree(mesh, dim, padding=1e-10 * np.ptp(vertices, axis=0).max())
-    numbers = np.array(mesh.topology.original_cell_index)
-    origins = vertices[cell_vertices[:, 0]]
-    inverses = np.linalg.inv(vertices[cell_vertices[:, 1:]] - origins[:, None])
+def _bounds(geometry: Geometry) -> tuple[Array, Array]:
+    """Of a box that holds all the cells."""
+    reach, vertices = _reach(geometry.bulges), geometry.vertices
+    return vertices.min(axis=0, initial=np.inf) - reach, vertices.max(
+        axis=0, initial=-np.inf
+    ) + reach
+
+
+def _reach(bulges: Array) -> float:
+    """Between its nodes a cell bulges further, by at most their Lebesgue constant."""
+    return 4 * float(np.abs(bulges).max(initial=0))
+
+
+def _locator_among(geometry: Geometry, numbers: Array, reach: float) -> Locator:
+    """The cells are either all straight, or all the curved ones, which bulge by up to `reach`."""
+    dim, vertices, corners = geometry.dim, geometry.vertices, geometry.cell_vertices[numbers]
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, corners, affine_domain(dim), vertices)
+    padding = reach + 1e-10 * np.ptp(vertices, axis=0).max()
+    tree = dolfinx.geometry.bb_tree(mesh, dim, padding=padding)
+    order = np.array(mesh.topology.original_cell_index)
+    origins, inverses = vertices[corners[:, 0]], np.linalg.inv(geometry.edges(numbers))
 
     def locate(points: Array) -> tuple[Array, Array]:
         padded = np.pad(points, ((0, 0), (0, 3 - dim)))
         candidates = dolfinx.geometry.compute_collisions_points(tree, padded)
         asked = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
-        tried = numbers[candidates.array]
+        tried = order[candidates.array]
         tried_reference = np.einsum("ni,nij->nj", points[asked] - origins[tried], inverses[tried])
+        if reach:
+            tried_reference = geometry.unbent(tried, tried_reference)
         hit = barycentric(tried_reference).min(axis=1) >= -_SLACK
         cells, reference = np.full(len(points), -1), np.zeros_like(points)
-        cells[asked[hit]], reference[asked[hit]] = tried[hit], tried_reference[hit]
+        cells[asked[hit]], reference[asked[hit]] = numbers[tried[hit]], tried_reference[hit]
+        return cells, reference
+
+    return locate
+
+
+def mesh_locator(geometry: Geometry) -> Locator:
+    """Finds points among any set of simplices."""
+    straight = np.delete(np.arange(len(geometry.cell_vertices)), geometry.curved)
+    groups = (straight, 0.0), (geometry.curved, _reach(geometry.bulges))
+    locators = [_locator_among(geometry, cells, reach) for cells, reach in groups if len(cells)]
+
+    def locate(points: Array) -> tuple[Array, Array]:
+        cells, reference = np.full(len(points), -1), np.zeros_like(points)
+        for locator in locators:
+            if len(missing := np.flatnonzero(cells < 0)):
+                cells[missing], reference[missing] = locator(points[missing])
         return cells, reference
 
     return locate
@@ -74,11 +104,16 @@ class Evaluator:
     """Sends each point to the ranks whose bounding box holds it. Outside, the value is NaN."""
 
     def __init__(
-        self, comm: MPI.Comm, element: Element, vertices: Array, cell_nodes: Array, locate: Locator
+        self,
+        comm: MPI.Comm,
+        element: Element,
+        geometry: Geometry,
+        cell_nodes: Array,
+        locate: Locator | None = None,
     ) -> None:
         self._comm, self._element = comm, element
-        self._cell_nodes, self._locate = cell_nodes, locate
-        low, high = vertices.min(axis=0, initial=np.inf), vertices.max(axis=0, initial=-np.inf)
+        self._cell_nodes, self._locate = cell_nodes, locate or mesh_locator(geometry)
+        low, high = _bounds(geometry)
         margin = _SLACK * np.maximum(high - low, 0)
         self._boxes = comm.allgather((low - margin, high + margin))
         self.periods: dict[int, tuple[float, float]] = {}
@@ -86,10 +121,9 @@ class Evaluator:
     @classmethod
     def of(cls, space: Space) -> "Evaluator":
         if not isinstance(space.layout, BoxLayout):
-            locate = mesh_locator(space.vertices, space.cell_vertices)
-            return cls(space.comm, space.element, space.vertices, space.cell_nodes, locate)
+            return cls(space.comm, space.element, space.geometry, space.cell_nodes)
         box, locate = space.layout.box, _box_locator(space.layout)
-        evaluator = cls(space.comm, space.element, space.vertices, space.cell_nodes, locate)
+        evaluator = cls(space.comm, space.element, space.geometry, space.cell_nodes, locate)
         for axis, kind in enumerate(box.boundary):
             if kind == "periodic":
                 evaluator.periods[axis] = box.bounds[axis]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.fem.space import CHUNK, Space
 from gpe_dolfinx.fem.symbols import Expr
 from gpe_dolfinx.fem.translator import translate
 from gpe_dolfinx.kernels import pointwise
@@ -62,6 +62,12 @@ class Formula:
 formula = lru_cache(maxsize=256)(Formula)
 
 
+def jet(name: str, nodal: Array, basis: Array, derivatives: Array, maps: Array) -> Values:
+    """A wave and its gradient for `Formula.at_nodes`, from its values (cell, node)."""
+    slopes = np.einsum("cpir,rcp->icp", maps, nodal @ derivatives.transpose(0, 2, 1))
+    return {name: (nodal @ basis.T).ravel(), f"∇{name}": [slope.ravel() for slope in slopes]}
+
+
 class Call:
     """A formula's inputs as the kernels take them, by address. It keeps their memory alive."""
 
@@ -97,7 +103,7 @@ class OnCells:
         self._is_stored = not any(isinstance(field, Sampled) for field in self._fields)
         self._cells = space.cell_nodes.view(np.uint32)
 
-    def _field(self, field: Array | Sampled, cells: slice) -> Array:
+    def _field(self, field: Array | Sampled, cells: slice | Array) -> Array:
         if not isinstance(field, Sampled):
             return field[cells]
         return np.require(field.function(self._space.points(cells), self.time), float, ["C", "W"])
@@ -138,7 +144,11 @@ class OnCells:
         space, program, element = self._space, self.program, self._space.element
         integrate = pointwise.integrating_kernel(space.dim, *element.basis.shape[::-1], self._parts)
         corners = space.cell_vertices.view(np.uint32)
-        mesh = self._cells, corners, space.vertices, space.volumes, space.gradient_maps
+        volumes, curved = space.volumes, space.geometry.curved
+        if len(curved):
+            volumes = volumes.copy()
+            volumes[curved] = 0
+        mesh = self._cells, corners, space.vertices, volumes, space.gradient_maps
         sums = np.zeros(len(program.results))
         with collectively(space.comm):
             for cells in self._runs(self._is_stored):
@@ -146,7 +156,24 @@ class OnCells:
                 sums += integrate(
                     call.arguments, program.sloped, program.axes, run, mesh, element.lanes
                 )
+            length = CHUNK // len(element.weights)
+            for start in range(0, len(curved), length):
+                sums += self._on_curved(slice(start, start + length))
         return total(space.comm, sums)
+
+    def _on_curved(self, found: slice) -> Array:
+        space, program, element = self._space, self.program, self._space.element
+        cells, (volumes, maps) = space.geometry.curved[found], space.curved_metric
+        there = {**self._values, "x": space.points(cells)}
+        for name, field in zip(program.fields, self._fields, strict=True):
+            there[name] = self._field(field, cells).ravel()
+        for name, wave in zip(program.waves, self._waves, strict=True):
+            nodal = wave[space.cell_nodes[cells]]
+            there |= jet(name, nodal, element.basis, element.derivatives, maps[found])
+        weights = (volumes[found] * element.weights).ravel()
+        return weights @ self._formula.at_nodes(
+            there, np.empty((len(weights), len(program.results)))
+        )
 
 
 class OnNodes:

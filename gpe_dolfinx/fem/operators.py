@@ -12,7 +12,6 @@ from gpe_dolfinx.fem.derived import Block, Part, Terms
 from gpe_dolfinx.fem.formulas import formula
 from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.sparse import Pattern
-from gpe_dolfinx.fem.symbols import symbols_of
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.runtime.parallel import total
 
@@ -98,7 +97,7 @@ class Hamiltonian:
 
     def __init__(self, assembler: Assembler, equation: Equation, dissipates: bool = True) -> None:
         self.assembler, self.space, self.pattern = assembler, assembler.space, assembler.pattern
-        self.terms = terms = Terms(equation, symbols_of(self.space.element))
+        self.terms = terms = Terms(equation, self.space.symbols)
         self._kept: dict[str, tuple[float, Operator]] = {}
         self._static = self._total([p for p in terms.hermitian if not p.is_driven], 0.0)
         self._driven = [part for part in terms.hermitian if part.is_driven]

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gpe_dolfinx.fem.element import Element
+from gpe_dolfinx.fem.symbols import Symbols, symbols_of
 from gpe_dolfinx.fem.tensor_element import TensorElement, lagrange
 from gpe_dolfinx.meshes.box_layout import BoxLayout
-from gpe_dolfinx.meshes.cells import barycentric
 from gpe_dolfinx.meshes.layout import Layout
 from gpe_dolfinx.meshes.mesh_layout import MeshLayout
 from gpe_dolfinx.model.domains import Box, MeshFile
@@ -59,7 +59,8 @@ class Space:
         self.domain, self.degree, self.kind = domain, degree, kind
         self.layout = layout = _layout(domain, degree, comm, kind)
         self.comm, self.halo, self.fixed = layout.comm, layout.halo, layout.fixed
-        self.vertices, self.cell_vertices = layout.vertices, layout.cell_vertices
+        self.geometry = geometry = layout.geometry
+        self.vertices, self.cell_vertices = geometry.vertices, geometry.cell_vertices
         self.cell_nodes, self.coordinates = layout.cell_nodes, layout.coordinates
         self.lattice = layout.lattice if isinstance(layout, BoxLayout) else None
         self.dim = self.vertices.shape[1]
@@ -70,9 +71,13 @@ class Space:
         self.owned = layout.index_map.size_local
         self.size = self.owned + layout.index_map.num_ghosts
         self.nodes = layout.index_map.size_global
-        # One entry per shape of cell: see `shapes`.
+        # One entry per shape of cell: see `shapes`. They take curved cells to be straight.
         self.volumes = np.abs(np.linalg.det(layout.edges)) * self.element.volume
         self.gradient_maps = np.linalg.inv(layout.edges)  # (shape, axis, reference axis)
+
+    @property
+    def symbols(self) -> Symbols:
+        return symbols_of(self.element, self.layout.coordinate_element)
 
     @property
     def sub_simplices(self) -> np.ndarray:
@@ -108,9 +113,33 @@ class Space:
 
     def points(self, cells: slice | np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
         """The quadrature points, or other reference points, of these cells: shape (dim, n)."""
-        weights = barycentric(self.element.sample_points if reference is None else reference).T
-        corners = self.vertices.take(self.cell_vertices[cells], axis=0)
-        return (corners.transpose(2, 0, 1).copy() @ weights).reshape(self.dim, -1)
+        reference = self.element.sample_points if reference is None else reference
+        return self.geometry.points(cells, reference).reshape(self.dim, -1)
+
+    def metric(self, cells: slice | np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, ...]:
+        """`volumes` and `gradient_maps` by (cell, point), with one point for all if none is curved."""
+        shapes = self.shapes(cells) if isinstance(cells, slice) else cells % len(self.volumes)
+        volumes, maps = self.volumes[shapes, None], self.gradient_maps[shapes, None]
+        rows, found = self.geometry.curved_among(cells)
+        if len(rows):
+            volumes, maps = (each.repeat(len(reference), axis=1) for each in (volumes, maps))
+            tangents = self.geometry.tangents(found, reference)
+            volumes[rows] = np.abs(np.linalg.det(tangents)) * self.element.volume
+            maps[rows] = np.linalg.inv(tangents)
+        return volumes, maps
+
+    @cached_property
+    def curved_metric(self) -> tuple[np.ndarray, ...]:
+        """That of the curved cells, at the quadrature points."""
+        return self.metric(self.geometry.curved, self.element.points)
+
+    def stretched(self, values: np.ndarray, cells: slice) -> np.ndarray:
+        """Values (cell, point) that give the right integrals with `volumes`."""
+        rows, found = self.geometry.curved_among(cells)
+        if len(rows):
+            values = values.copy()
+            values[rows] *= self.curved_metric[0][found] / self.volumes[cells.start + rows, None]
+        return values
 
     def at_points(self, values: np.ndarray, cells: slice) -> np.ndarray:
         """A finite element function at the quadrature points: shape (cell, point)."""
@@ -121,7 +150,7 @@ class Space:
         weights, result = self.element.weights, 0.0
         with collectively(self.comm):
             for cells in self.chunks():
-                means = integrand(cells).reshape(-1, len(weights)) @ weights
+                means = self.stretched(integrand(cells).reshape(-1, len(weights)), cells) @ weights
                 result += means @ self.volumes[self.shapes(cells)]
         return float(total(self.comm, result))
 

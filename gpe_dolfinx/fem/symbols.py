@@ -40,8 +40,10 @@ class NumberSymbol(ufl.Constant):
 class Symbols:
     """A name always gives the same symbol, so what is derived from an expression can be kept."""
 
-    def __init__(self, element: Element) -> None:
+    def __init__(self, element: Element, coordinate_element: Any) -> None:
         self.dim, domain = element.dim, affine_domain(element.dim, element.is_tensor)
+        if coordinate_element is not None:
+            domain = ufl.Mesh(coordinate_element)
         pairs = ufl.FunctionSpace(domain, element.pair)
         self.x, self.test = ufl.SpatialCoordinate(domain), ufl.TestFunction(pairs)
         self._homes = {
@@ -73,7 +75,12 @@ class Symbols:
         return self._symbol(NumberSymbol, name)
 
 
-symbols_of = cache(Symbols)
+_kept = cache(Symbols)
+
+
+def symbols_of(element: Element, coordinate_element: Any = None) -> Symbols:
+    """On straight cells, unless the coordinates have an element of their own."""
+    return _kept(element, coordinate_element)
 
 
 def depends_on(expression: Expr, symbol: Expr) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpe_dolfinx.meshes.blocks import Blocks
 from gpe_dolfinx.meshes.cells import Tiling, affine_domain
+from gpe_dolfinx.meshes.geometry import Geometry
 from gpe_dolfinx.meshes.layout import Layout
 from gpe_dolfinx.model.domains import Box
 
@@ -86,6 +87,7 @@ class BoxLayout(Layout):
         corner_shape = tuple(count + 1 for count in self.cubes)
         self.vertices = _grid([self._line(axis, np.array([0.0])) for axis in range(box.dim)])
         self.cell_vertices = _number_cells(self.cubes, corner_shape, tiling.corners, 1)
+        self.geometry = Geometry.straight(self.vertices, self.cell_vertices)
         self.cell_nodes = self.cell_vertices
         is_same = np.array_equal(tiling.nodes, tiling.corners) and self._local_shape == corner_shape
         if self._numbers is not None or not is_same:

@@ -51,3 +51,11 @@ def barycentric(points: np.ndarray) -> np.ndarray:
 def affine_domain(dim: int, is_tensor: bool = False) -> ufl.Mesh:
     cell = (CUBE_TYPES if is_tensor else CELL_TYPES)[dim]
     return ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
+
+
+def simplex_domain(dim: int, order: int) -> ufl.Mesh:
+    """With equispaced nodes, as files have them."""
+    if order == 1:
+        return affine_domain(dim)
+    variant = basix.LagrangeVariant.equispaced
+    return ufl.Mesh(basix.ufl.element("Lagrange", CELL_TYPES[dim], order, variant, shape=(dim,)))

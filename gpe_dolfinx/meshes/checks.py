@@ -1,16 +1,15 @@
-"""What a mesh must be: straight, non-degenerate simplices that fill a part of their space."""
+"""What a mesh must be: simplices that are neither flat nor folded."""
 
 from collections.abc import Collection
 
+import basix
 import numpy as np
 
+from gpe_dolfinx.meshes.cells import CELL_TYPES
+from gpe_dolfinx.meshes.geometry import Geometry
 from gpe_dolfinx.runtime.errors import InputError
 
 SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
-HIGHER_ORDER_ADVICE = (
-    "Mesh with straight, first-order cells (`gmsh -order 1`), and ask for higher-order elements "
-    "with Case(degree=...)."
-)
 _FLAT_CELL = 1e-12  # volume, relative to a cube as long as the cell
 _CELLS_PER_CHUNK = 1 << 16
 
@@ -41,6 +40,24 @@ def cell_orientations(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
             )
         positive[chunk] = volumes > 0
     return positive
+
+
+def require_unfolded(geometry: Geometry) -> None:
+    """Refuse a curved cell whose Jacobian changes sign, on a lattice far finer than its nodes."""
+    dim, spacing = geometry.dim, basix.LatticeType.equispaced
+    lattice = basix.create_lattice(CELL_TYPES[dim], 4 * geometry.order, spacing, True)
+    length = _CELLS_PER_CHUNK // len(lattice) + 1
+    for start in range(0, len(geometry.curved), length):
+        cells = geometry.curved[found := slice(start, start + length)]
+        straight = np.linalg.det(geometry.edges(cells))
+        stretch = np.linalg.det(geometry.tangents(found, lattice)) / straight[:, None]
+        if not stretch.min() > -_FLAT_CELL:
+            cell, point = np.unravel_index(stretch.argmin(), stretch.shape)
+            place = geometry.points(cells[[cell]], lattice[[point]])[:, 0].T
+            raise InputError(
+                f"it has a curved cell that is turned inside out near {centre(place)}. Use "
+                "smaller cells there, or in Gmsh set Mesh.HighOrderOptimize = 2."
+            )
 
 
 def centre(corners: np.ndarray) -> str:

@@ -5,19 +5,19 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
 import dolfinx
 import numpy as np
 
+from gpe_dolfinx.meshes.cells import simplex_domain
 from gpe_dolfinx.meshes.checks import (
-    HIGHER_ORDER_ADVICE,
-    SIMPLICES,
     cell_orientations,
     require_simplices,
+    require_unfolded,
 )
 from gpe_dolfinx.meshes.formats.msh import read_msh
 from gpe_dolfinx.meshes.formats.simplices import Simplices, simplices_of
 from gpe_dolfinx.meshes.formats.xdmf import read_xdmf
+from gpe_dolfinx.meshes.geometry import Geometry, order_of
 from gpe_dolfinx.runtime.errors import InputError, unknown_name
 from gpe_dolfinx.runtime.parallel import collectively, total
 
@@ -33,17 +33,17 @@ def read_mesh(
     groups to conditions; the rest of the boundary is then Dirichlet.
     """
     conditions = {} if isinstance(boundary, str) else boundary
-    dim, groups = 0, {}
+    dim, nodes, groups = 0, 0, {}
     with collectively(comm):
         if comm.rank == 0:
             whole, names = _read_file(path)
-            dim = whole.points.shape[1]
+            dim, nodes = whole.points.shape[1], whole.cells.shape[1]
             groups = {group: _facets_of(group, whole, names, path) for group in conditions}
-    dim = comm.bcast(dim)
+    dim, nodes = comm.bcast((dim, nodes))
     if comm.rank != 0:
-        whole = Simplices(np.empty((0, dim)), np.empty((0, dim + 1), dtype=np.int64), {})
-    element = basix.ufl.element("Lagrange", SIMPLICES[dim], 1, shape=(dim,))
-    mesh = dolfinx.mesh.create_mesh(comm, whole.cells, element, whole.points)
+        whole = Simplices(np.empty((0, dim)), np.empty((0, nodes), dtype=np.int64), {})
+    domain = simplex_domain(dim, order_of(dim, nodes) or 1)
+    mesh = dolfinx.mesh.create_mesh(comm, whole.cells, domain, whole.points)
     mesh.topology.create_connectivity(dim - 1, dim)
 
     exterior = dolfinx.mesh.exterior_facet_indices(mesh.topology)
@@ -66,8 +66,6 @@ def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
     with collectively(mesh.comm):
         try:
             require_simplices({mesh.topology.cell_type.name})
-            if (order := geometry.cmaps[0].degree) > 1:
-                raise InputError(f"it has curved cells (order {order}). {HIGHER_ORDER_ADVICE}")
             if geometry.x.dtype != np.float64:
                 raise InputError(f"its coordinates are {geometry.x.dtype}. Create it as float64.")
             if geometry.dim != dim:
@@ -75,7 +73,8 @@ def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
                     f"its {dim}D cells lie in {geometry.dim}D space. Create it with gdim={dim}; "
                     "curved lines and surfaces are not supported."
                 )
-            cell_orientations(geometry.x[:, :dim], geometry.dofmaps[0])
+            cell_orientations(geometry.x[:, :dim], geometry.dofmaps[0][:, : dim + 1])
+            require_unfolded(Geometry.of(mesh))
         except InputError as error:
             raise InputError(f"Cannot use the mesh: {error}") from None
 

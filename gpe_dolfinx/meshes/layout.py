@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 from petsc4py import PETSc
+
+from gpe_dolfinx.meshes.geometry import Geometry
 
 Array = np.ndarray
 
@@ -58,8 +61,8 @@ class Layout(ABC):
 
     comm: MPI.Comm
     index_map: dolfinx.common.IndexMap
-    vertices: Array  # (vertex, axis)
-    cell_vertices: Array
+    geometry: Geometry
+    coordinate_element: Any = None  # UFL's, if it is of higher order
     cell_nodes: Array
     fixed: Array  # the Dirichlet nodes
     edges: Array  # (shape, edge, axis) from the first corner; cell c has shape c % len(edges)

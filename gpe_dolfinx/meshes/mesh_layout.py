@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 from basix.finite_element import FiniteElement
 
+from gpe_dolfinx.meshes.geometry import Geometry
 from gpe_dolfinx.meshes.layout import Layout
 
 
@@ -20,10 +21,10 @@ class MeshLayout(Layout):
         self.index_map = self._scalars.dofmap.index_map
         cells = mesh.topology.index_map(dim).size_local
         self.cell_nodes = self._scalars.dofmap.list[:cells].copy()
-        self.cell_vertices = mesh.geometry.dofmaps[0][:cells].copy()
-        self.vertices = mesh.geometry.x[:, :dim].copy()
-        corners = self.vertices[self.cell_vertices]
-        self.edges = corners[:, 1:] - corners[:, :1]
+        self.geometry = Geometry.of(mesh)
+        self.edges = self.geometry.edges(slice(None))
+        if (coordinates := mesh.ufl_domain().ufl_coordinate_element()).degree > 1:
+            self.coordinate_element = coordinates
 
         mesh.topology.create_connectivity(dim - 1, dim)
         on_wall = np.zeros(self.index_map.size_local + self.index_map.num_ghosts)

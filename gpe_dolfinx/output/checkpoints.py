@@ -18,12 +18,13 @@ import numpy as np
 
 from gpe_dolfinx.fem.fields import Stored
 from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.meshes.geometry import Geometry
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.files import require_known_version, sync
 from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.runtime.parallel import collectively
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_1_IDENTITY = {"elements": "simplex", "energy shift": 0.0}  # what it had no need to say
 FOLDER = "checkpoints"
 _KEPT = 2
@@ -80,7 +81,7 @@ def write(run: Path, space: Space, state: State, step: int, details: Mapping[str
     for name, part in state.items():
         arrays[name] = part.values[: space.owned] if part.is_nodal else part.values
     if space.lattice is None:  # enough to evaluate u without the mesh file
-        arrays["vertices"], arrays["cell_vertices"] = space.vertices, space.cell_vertices
+        arrays |= vars(space.geometry)
         arrays["cell_nodes"] = space.cell_nodes
         arrays["ghost_u"] = state["u"].values[space.owned :]
 
@@ -128,6 +129,13 @@ class Checkpoint:
 
     def array(self, name: str, part: int) -> Array:
         return np.load(self.folder / f"{name}.{part}.npy", mmap_mode="r")
+
+    def geometry(self, part: int) -> Geometry:
+        """Of a mesh that is not a box."""
+        corners = self.array("vertices", part), self.array("cell_vertices", part)
+        if self.manifest["format_version"] < 3:
+            return Geometry.straight(*corners)
+        return Geometry(*corners, self.array("curved", part), self.array("bulges", part))
 
     def read(self, space: Space, state: State) -> None:
         """Fill `state`. Each rank picks its own keys out of the parts."""

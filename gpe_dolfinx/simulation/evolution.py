@@ -18,7 +18,6 @@ from gpe_dolfinx.fem.method import Method
 from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.operators import Hamiltonian
 from gpe_dolfinx.fem.space import Space
-from gpe_dolfinx.fem.symbols import symbols_of
 from gpe_dolfinx.fem.variables import Variables
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import ELEMENT_SPLITTINGS, SPECTRAL_SPLITTINGS, Case, step_size
@@ -101,7 +100,7 @@ class Evolution:
         if not isinstance(box, Box):
             check(self.space.dim, self.comm.allreduce(len(self.space.cell_nodes)))
         preflight.require_free_nodes(self.space)
-        self.terms = Terms(case.equation, symbols_of(self.space.element))
+        self.terms = Terms(case.equation, self.space.symbols)
         preflight.try_functions(case, self.space)
         preflight.warn_of_idle_settings(case, self.comm.size)
         self.u = Wave(self.space)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.fem.evaluation import Evaluator, mesh_locator, transfer
+from gpe_dolfinx.fem.evaluation import Evaluator, transfer
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.space import Space, element
+from gpe_dolfinx.meshes.geometry import Geometry
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.functions import sample
 from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedState, phase_factor
@@ -91,14 +92,10 @@ def _saved_cells(
 ) -> tuple[Evaluator, Array]:
     """This rank's share of the cells of a saved unstructured mesh, and u on them."""
     reference = element(space.dim, degree, "simplex")
-    vertices, values = np.empty((0, space.dim)), np.empty(0, dtype=complex)
-    corners = np.empty((0, space.dim + 1), dtype=int)
-    nodes = np.empty((0, len(reference.nodes)), dtype=int)
-    for part in range(space.comm.rank, checkpoint.manifest["parts"], space.comm.size):
-        corners = np.vstack([corners, checkpoint.array("cell_vertices", part) + len(vertices)])
+    values, nodes = np.empty(0, dtype=complex), np.empty((0, len(reference.nodes)), dtype=int)
+    parts = range(space.comm.rank, checkpoint.manifest["parts"], space.comm.size)
+    for part in parts:
         nodes = np.vstack([nodes, checkpoint.array("cell_nodes", part) + len(values)])
-        vertices = np.vstack([vertices, checkpoint.array("vertices", part)])
         values = np.r_[values, checkpoint.array("u", part), checkpoint.array("ghost_u", part)]
-    return Evaluator(
-        space.comm, reference, vertices, nodes, mesh_locator(vertices, corners)
-    ), values
+    geometry = Geometry.joined(space.dim, [checkpoint.geometry(part) for part in parts])
+    return Evaluator(space.comm, reference, geometry, nodes), values

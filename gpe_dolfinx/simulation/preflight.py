@@ -70,7 +70,7 @@ def try_functions(case: Case, space: Space) -> None:
     """Call each of the user's functions on a few thousand points from all over the domain."""
     for equation in equations(case):
         times = (0.0, case.end_time / 2, case.end_time) if equation is case.equation else (0.0,)
-        for part in Terms(equation, symbols_of(space.element)).parts:
+        for part in Terms(equation, space.symbols).parts:
             if part.term.column or equation is case.equation:
                 for sampled in part.sampled:
                     _require_finite_nodes(sampled, space)

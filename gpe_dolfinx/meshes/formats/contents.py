@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gpe_dolfinx.meshes.formats.numbering import VTK, Numbering
 from gpe_dolfinx.runtime.errors import InputError
 
 _DIMENSIONS = {
@@ -20,11 +21,12 @@ _DIMENSIONS = {
 
 @dataclass(frozen=True)
 class Block:
-    """Elements of one shape. Each row lists the corners first, then other nodes in VTK's order."""
+    """Elements of one shape. Each row lists the corners first."""
 
     shape: str
     nodes: np.ndarray
     groups: dict[int, np.ndarray] = field(default_factory=dict)  # group number -> its rows
+    numbering: Numbering = VTK
 
     def __post_init__(self) -> None:
         if self.shape not in _DIMENSIONS:

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from gpe_dolfinx.meshes.formats.contents import Block, Contents, rows_by_group
+from gpe_dolfinx.meshes.formats.numbering import GMSH, VTK
 from gpe_dolfinx.runtime.errors import InputError
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
@@ -51,7 +52,8 @@ def read_msh(path: Path) -> Contents:
     blocks = []
     for index, cells in enumerate(mesh.cells):
         shape = cells.type.rstrip("0123456789")
-        block = Block(_SHAPES.get(shape, shape), cells.data)
+        numbering = VTK if cells.type == "tetra10" else GMSH  # meshio reorders no other simplex
+        block = Block(_SHAPES.get(shape, shape), cells.data, numbering=numbering)
         tags = {name: arrays[index] for name, arrays in mesh.cell_data.items()}
         if "gmsh:physical" in tags:
             block.groups.update(rows_by_group(tags["gmsh:physical"]))

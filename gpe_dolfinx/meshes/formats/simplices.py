@@ -1,18 +1,16 @@
-"""From the contents of a file to a clean mesh of first-order simplices, on one rank."""
+"""From the contents of a file to a clean mesh of simplices, on one rank."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from gpe_dolfinx.meshes.checks import (
-    HIGHER_ORDER_ADVICE,
-    require_simplices,
-)
+from gpe_dolfinx.meshes.checks import require_simplices, require_unfolded
 from gpe_dolfinx.meshes.formats.contents import Block, Contents
+from gpe_dolfinx.meshes.formats.numbering import to_basix
 from gpe_dolfinx.meshes.formats.overlaps import check_overlaps, row_keys
+from gpe_dolfinx.meshes.geometry import Geometry, bulges_of, order_of
 from gpe_dolfinx.runtime.errors import InputError
 
-_MIDPOINT_EDGES = [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]  # in VTK's order
 _ROUNDING = 1e-7  # relative; files may hold single-precision coordinates
 _ONLY_BOUNDARY_ADVICE = (
     "Gmsh saves only the elements in physical groups, if there are any: add a Physical Surface "
@@ -25,7 +23,7 @@ class Simplices:
     """Distinct cells, the points that they use, and the groups of facets by number."""
 
     points: np.ndarray
-    cells: np.ndarray
+    cells: np.ndarray  # with their nodes in Basix's order
     facet_groups: dict[int, np.ndarray]  # a vertex that no cell uses is -1
 
 
@@ -39,33 +37,45 @@ def simplices_of(contents: Contents) -> Simplices:
     dim = max(block.dim for block in blocks)
     cell_blocks = [block for block in blocks if block.dim == dim]
     require_simplices({block.shape for block in cell_blocks})
-    cells = _distinct(np.concatenate([_corners(block, contents.points) for block in cell_blocks]))
+    if len({block.nodes.shape[1] for block in cell_blocks}) > 1:
+        raise InputError("it has cells of several orders. Save them all with one.")
+    cells = _distinct(np.concatenate([_in_our_order(block) for block in cell_blocks]), dim)
+    if _are_straight(cells, contents.points[:, :dim]):
+        cells = np.ascontiguousarray(cells[:, : dim + 1])
 
     used = np.zeros(len(contents.points), dtype=bool)
     used[cells] = True
     renumbered = np.where(used, np.cumsum(used) - 1, -1)
     points, cells = _flattened(contents.points[used], dim, contents.model_dim), renumbered[cells]
-    check_overlaps(points, cells)
+    check_overlaps(points, cells[:, : dim + 1])
+    require_unfolded(Geometry.through(points, cells))
 
     parts: dict[int, list[np.ndarray]] = {}
     for block in contents.blocks:
         if block.dim == dim - 1:
             for number, rows in block.groups.items():
                 parts.setdefault(number, []).append(renumbered[block.nodes[rows, :dim]])
-    groups = {number: _distinct(np.concatenate(facets)) for number, facets in parts.items()}
+    groups = {
+        number: _distinct(np.concatenate(facets), dim - 1) for number, facets in parts.items()
+    }
     return Simplices(points, cells, groups)
 
 
-def _corners(block: Block, points: np.ndarray) -> np.ndarray:
-    """The vertices of cells that are of first order, or of second order with straight sides."""
-    corners, others = np.hsplit(block.nodes, [block.dim + 1])
-    if others.shape[1] not in (0, block.dim * (block.dim + 1) // 2):
-        raise InputError(f"it has cells of order 3 or higher. {HIGHER_ORDER_ADVICE}")
-    for middle, (first, second) in zip(others.T, _MIDPOINT_EDGES, strict=False):
-        start, end = points[corners[:, first]], points[corners[:, second]]
-        if np.abs(points[middle] - (start + end) / 2).max() > _ROUNDING * np.abs(start).max():
-            raise InputError(f"it has curved second-order cells. {HIGHER_ORDER_ADVICE}")
-    return corners
+def _in_our_order(block: Block) -> np.ndarray:
+    if (order := order_of(block.dim, count := block.nodes.shape[1])) is None:
+        raise InputError(
+            f"its cells have {count} nodes, which is not a full set for any order. In Gmsh, save "
+            "it with Mesh.SecondOrderIncomplete = 0."
+        )
+    return block.nodes[:, to_basix(block.dim, order, block.numbering)]
+
+
+def _are_straight(cells: np.ndarray, points: np.ndarray) -> bool:
+    """Whether the corners say it all."""
+    dim = points.shape[1]
+    if dim == 1 or cells.shape[1] == dim + 1:
+        return True
+    return np.abs(bulges_of(points[cells])).max() <= _ROUNDING * np.abs(points).max()
 
 
 def _flattened(points: np.ndarray, dim: int, model_dim: int) -> np.ndarray:
@@ -83,7 +93,7 @@ def _flattened(points: np.ndarray, dim: int, model_dim: int) -> np.ndarray:
     return np.ascontiguousarray(points[:, :dim], dtype=np.float64)
 
 
-def _distinct(elements: np.ndarray) -> np.ndarray:
+def _distinct(elements: np.ndarray, dim: int) -> np.ndarray:
     """Each element once: format 2.2 repeats it for every group that it is in."""
-    _, first = np.unique(row_keys(np.sort(elements, axis=1)), return_index=True)
+    _, first = np.unique(row_keys(np.sort(elements[:, : dim + 1], axis=1)), return_index=True)
     return elements[np.sort(first)]

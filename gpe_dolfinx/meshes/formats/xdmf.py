@@ -15,7 +15,13 @@ import numpy as np
 from gpe_dolfinx.meshes.formats.contents import Block, Contents, rows_by_group
 from gpe_dolfinx.runtime.errors import InputError
 
-_SHAPES = {"polyvertex": "vertex", "polyline": "interval", "edge": "interval", "tri": "triangle"}
+_SHAPES = {
+    "polyvertex": "vertex",
+    "polyline": "interval",
+    "edge": "interval",
+    "tri": "triangle",
+    "tet": "tetrahedron",
+}
 _MIXED_CODES = {  # shape and number of nodes
     1: ("vertex", 1),
     2: ("interval", 2),

@@ -1,0 +1,41 @@
+"""The orders in which files list the nodes of a curved simplex."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpe_dolfinx.meshes.cells import barycentric
+from gpe_dolfinx.meshes.geometry import equispaced
+
+
+class Numbering(NamedTuple):
+    """Of a tetrahedron. The corners come first, then the edges' nodes, the faces' and the rest."""
+
+    edges: tuple[str, ...]  # by their corners. A triangle has the first three
+    faces: tuple[str, ...]
+
+
+VTK = Numbering(("01", "12", "20", "03", "13", "23"), ("013", "231", "032", "021"))
+GMSH = Numbering(("01", "12", "20", "30", "32", "31"), ("021", "013", "032", "312"))
+
+
+def _nodes(corners: np.ndarray, order: int, numbering: Numbering) -> list[np.ndarray]:
+    """As whole-numbered weights of the corners. The inner nodes are a simplex of lower order."""
+    if order <= 0:
+        return [0 * corners[0]] if order == 0 else []
+
+    def inside(part: np.ndarray) -> list[np.ndarray]:
+        if len(part) == 2:
+            return [(order - k) * part[0] + k * part[1] for k in range(1, order)]
+        return [node + part.sum(axis=0) for node in _nodes(part, order - len(part), numbering)]
+
+    names = {2: (), 3: numbering.edges[:3], 4: numbering.edges + numbering.faces}[len(corners)]
+    parts = [corners[list(map(int, name))] for name in names] + [corners]
+    return [*order * corners, *(node for part in parts for node in inside(part))]
+
+
+def to_basix(dim: int, order: int, numbering: Numbering) -> list[int]:
+    """The file's place for each of Basix's nodes."""
+    theirs = [tuple(node) for node in _nodes(np.eye(dim + 1, dtype=int), order, numbering)]
+    ours = np.rint(order * barycentric(equispaced(dim, order).points))
+    return [theirs.index(tuple(node)) for node in ours]
