@@ -2,9 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
-from itertools import chain, islice, repeat
-
-from mpi4py import MPI
 
 import basix
 import numpy as np
@@ -34,9 +31,14 @@ def named_errors(l2_squared: float, slope_squared: float, density_l1: float) -> 
 type _Richer = tuple[np.ndarray, np.ndarray, Callable[..., np.ndarray], Callable[..., np.ndarray]]
 
 
-def _on_simplices(space: Space, degree: int) -> _Richer:
+def richer_element(dim: int, degree: int) -> basix.finite_element.FiniteElement:
+    """With nodes that interpolate well at a high degree."""
     family, variant = basix.ElementFamily.P, basix.LagrangeVariant.gll_warped
-    fine = basix.create_element(family, CELL_TYPES[space.dim], degree, variant, discontinuous=True)
+    return basix.create_element(family, CELL_TYPES[dim], degree, variant, discontinuous=True)
+
+
+def _on_simplices(space: Space, degree: int) -> _Richer:
+    fine = richer_element(space.dim, degree)
     points, weights = quadrature(space.dim, 2 * degree)
     table = fine.tabulate(1, points)[..., 0].transpose(0, 2, 1)
     raised = space.element.tabulate(fine.points)[0].T
@@ -73,11 +75,8 @@ def errors(
         space, degree
     )
     rule = quadrature(space.dim, 2 * degree)[0]  # for curved simplices
-    chunks = list(space.chunks(len(weights)))
-    # Every rank calls `other` equally often.
-    rounds = space.comm.allreduce(len(chunks), MPI.MAX)
     sums = np.zeros(3)
-    for cells in islice(chain(chunks, repeat(slice(0, 0))), rounds):
+    for cells in space.chunks_in_step(len(weights)):
         theirs = other(space.points(cells, points)).reshape(-1, len(points))
         ours = raise_degree(u[space.cell_nodes[cells]])
         difference = jets(ours - theirs, space.dim)

@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from gpe_dolfinx.fem.element import Element
 from gpe_dolfinx.fem.symbols import Symbols, symbols_of
 from gpe_dolfinx.fem.tensor_element import TensorElement, lagrange
+from gpe_dolfinx.meshes.adapted import AdaptedMesh
 from gpe_dolfinx.meshes.box_layout import BoxLayout
 from gpe_dolfinx.meshes.layout import Layout
 from gpe_dolfinx.meshes.mesh_layout import MeshLayout
@@ -37,7 +38,9 @@ def _layout(domain: Any, degree: int, comm: MPI.Comm, kind: str) -> Layout:
         return BoxLayout(domain, element(domain.dim, degree, kind).tiling, comm)
     from gpe_dolfinx.meshes.files import check_mesh, read_mesh
 
-    if isinstance(domain, MeshFile):
+    if isinstance(domain, AdaptedMesh):
+        mesh, walls = domain.mesh, domain.walls
+    elif isinstance(domain, MeshFile):
         log.info(f"Reading {domain.path.name} ...")
         mesh, walls = read_mesh(comm, domain.path, domain.boundary)
     else:
@@ -107,6 +110,11 @@ class Space:
         count = len(self.cell_nodes)
         return (slice(start, min(start + length, count)) for start in range(0, count, length))
 
+    def chunks_in_step(self, per_cell: int) -> list[slice]:
+        """As many on every rank, for work that is collective."""
+        chunks = list(self.chunks(per_cell))
+        return chunks + [slice(0, 0)] * (self.comm.allreduce(len(chunks), MPI.MAX) - len(chunks))
+
     def shapes(self, cells: slice) -> np.ndarray:
         """Where these cells stand in `volumes` and `gradient_maps`."""
         return np.arange(cells.start, cells.stop) % len(self.volumes)
@@ -117,7 +125,7 @@ class Space:
         return self.geometry.points(cells, reference).reshape(self.dim, -1)
 
     def metric(self, cells: slice | np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, ...]:
-        """`volumes` and `gradient_maps` by (cell, point), with one point for all if none is curved."""
+        """`volumes` and `gradient_maps` by (cell, point). If none is curved, one point serves."""
         shapes = self.shapes(cells) if isinstance(cells, slice) else cells % len(self.volumes)
         volumes, maps = self.volumes[shapes, None], self.gradient_maps[shapes, None]
         rows, found = self.geometry.curved_among(cells)

@@ -71,7 +71,7 @@ class Variables:
 
     def compile(self, form: ufl.Form) -> dolfinx.fem.Form:
         """Call `update` before each assembly of it."""
-        space, compiled = self.space, _compile(form, self.space.comm)
+        space, compiled = self.space, compile_form(form, self.space.comm)
         for symbol in form.constants():
             self._constants.setdefault(symbol.name, dolfinx.fem.Constant(space.mesh, np.float64(0)))
         return dolfinx.fem.create_form(
@@ -101,7 +101,7 @@ class Variables:
         return source.function(self.space.points(cells), time)
 
 
-def _compile(form: ufl.Form, comm: Any) -> Any:
+def compile_form(form: ufl.Form, comm: Any) -> Any:
     with collectively(comm):
         stack.require_compiler()
     folder = cache_folder() / "forms"

@@ -12,8 +12,9 @@ import numpy as np
 from gpe_dolfinx.meshes.blocks import Blocks
 from gpe_dolfinx.meshes.cells import Tiling, affine_domain
 from gpe_dolfinx.meshes.geometry import Geometry
-from gpe_dolfinx.meshes.layout import Layout
+from gpe_dolfinx.meshes.layout import Layout, staying
 from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.runtime.parallel import first_row
 
 Array = np.ndarray
 
@@ -194,14 +195,16 @@ class BoxLayout(Layout):
             np.transpose(np.unravel_index(ours, shape, order="F")) / box.cells
         )
 
-        def stay(*_: object) -> object:
-            ranks = np.full((len(cells), 1), comm.rank, dtype=np.int32)
-            return dolfinx.graph.adjacencylist(ranks)._cpp_object
-
         domain = affine_domain(box.dim, self.tiling.is_tensor)
         mesh = dolfinx.mesh.create_mesh(
-            comm, cells, domain, np.ascontiguousarray(points), partitioner=stay
+            comm, cells, domain, np.ascontiguousarray(points), staying(comm, len(cells))
         )
-        return mesh, mesh.topology.original_cell_index - sum(
-            comm.allgather(len(cells))[: comm.rank]
-        )
+        return mesh, mesh.topology.original_cell_index - first_row(comm, len(cells))
+
+    def walls_of(self, mesh: dolfinx.mesh.Mesh) -> Array:
+        dim, is_wall = self.box.dim, np.equal(self.box.boundary, "dirichlet")
+        mesh.topology.create_connectivity(dim - 1, dim)
+        facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+        middles = dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)[:, :dim]
+        gaps = np.abs(middles[..., None] - self.box.bounds).min(axis=2) / self.widths
+        return facets[is_wall[gaps.argmin(axis=1)]]

@@ -1,4 +1,4 @@
-"""Where cells lie. Each is an affine image of the reference cell, and a curved one bulges from it."""
+"""Where cells lie: each is an affine image of the reference cell, or bulges from one."""
 
 import math
 from dataclasses import dataclass

@@ -15,6 +15,12 @@ from gpe_dolfinx.meshes.geometry import Geometry
 Array = np.ndarray
 
 
+def staying(comm: MPI.Comm, cells: int) -> Any:
+    """A partitioner that leaves so many cells on the rank that brings them."""
+    ranks = np.full((cells, 1), comm.rank, dtype=np.int32)
+    return lambda *_: dolfinx.graph.adjacencylist(ranks)._cpp_object
+
+
 class Halo:
     """Exchanges the values at shared nodes, between neighbouring ranks only."""
 
@@ -87,3 +93,7 @@ class Layout(ABC):
     @abstractmethod
     def dolfinx_mesh(self) -> tuple[dolfinx.mesh.Mesh, Array]:
         """The DOLFINx mesh, and our number for each of its owned cells."""
+
+    @abstractmethod
+    def walls_of(self, mesh: dolfinx.mesh.Mesh) -> Array:
+        """The Dirichlet facets of that mesh."""

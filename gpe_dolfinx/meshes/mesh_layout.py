@@ -15,7 +15,7 @@ class MeshLayout(Layout):
     def __init__(self, mesh: dolfinx.mesh.Mesh, walls: np.ndarray, element: FiniteElement) -> None:
         """`walls` are the Dirichlet facets."""
         dim = mesh.topology.dim
-        self.comm, self.mesh = mesh.comm, mesh
+        self.comm, self.mesh, self._walls = mesh.comm, mesh, walls
         scalar = basix.ufl.wrap_element(element)
         self._scalars = dolfinx.fem.functionspace(mesh, scalar)
         self.index_map = self._scalars.dofmap.index_map
@@ -58,3 +58,6 @@ class MeshLayout(Layout):
 
     def dolfinx_mesh(self) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
         return self.mesh, np.arange(len(self.cell_nodes))
+
+    def walls_of(self, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+        return self._walls

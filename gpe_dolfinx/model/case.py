@@ -21,6 +21,7 @@ SCHEME_NAMES = (
     *ELEMENT_SPLITTINGS,
 )
 HIGHEST_DEGREES = {"simplex": 4, "tensor": 12}
+_FINEST_ADAPT = 1e-14  # below which the energy has no digits
 FIELDS = ("density", "phase", "real", "imag")
 ENERGY_COLUMNS = ("kinetic_energy", "potential_energy", "interaction_energy", "rotation_energy")
 
@@ -55,6 +56,7 @@ class Case:
         elements: "simplex", or on a Box "tensor": Gauss–Lobatto intervals, rectangles or bricks.
         energy_shift: The scheme advances exp(i energy_shift t) u. "auto" is the chemical potential
             of the initial state.
+        adapt: Refine the mesh for the initial state, to this relative error in its energy.
     """
 
     domain: Any
@@ -72,6 +74,7 @@ class Case:
     diagnostics_every: int | None = None
     elements: str = "simplex"
     energy_shift: float | str = 0
+    adapt: float | None = None
 
     def __post_init__(self) -> None:
         # By its attributes, so that describing a case need not import DOLFINx.
@@ -94,6 +97,7 @@ class Case:
         if self.end_time < 0 or (self.steps and not self.end_time):
             raise InputError(f"end_time must be positive, not {self.end_time:g}.")
         self._check_method()
+        self._check_adapt()
         self._check_observables()
         self._check_schedules()
 
@@ -115,6 +119,17 @@ class Case:
                 checks.store(self, energy_shift=checks.choice("energy_shift", shift, ["auto"]))
                 return
         checks.store(self, energy_shift=checks.real("energy_shift", shift))
+
+    def _check_adapt(self) -> None:
+        if self.adapt is None:
+            return
+        checks.store(self, adapt=checks.positive("adapt", self.adapt))
+        if not _FINEST_ADAPT <= self.adapt < 1:
+            raise InputError(
+                f"adapt is a relative error from {_FINEST_ADAPT:g} to below 1, not {self.adapt:g}."
+            )
+        if self.elements != "simplex":
+            raise InputError('adapt needs elements="simplex": tensor elements are all of one size.')
 
     def _check_observables(self) -> None:
         observables = {} if self.observables is None else self.observables

@@ -18,6 +18,7 @@ import numpy as np
 
 from gpe_dolfinx.fem.fields import Stored
 from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.meshes.adapted import AdaptedMesh, MeshRows
 from gpe_dolfinx.meshes.geometry import Geometry
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.files import require_known_version, sync
@@ -25,7 +26,8 @@ from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.runtime.parallel import collectively
 
 FORMAT_VERSION = 3
-VERSION_1_IDENTITY = {"elements": "simplex", "energy shift": 0.0}  # what it had no need to say
+# What earlier versions had no need to say.
+EARLIER_IDENTITY = {"elements": "simplex", "energy shift": 0.0, "adapt": None}
 FOLDER = "checkpoints"
 _KEPT = 2
 
@@ -84,6 +86,8 @@ def write(run: Path, space: Space, state: State, step: int, details: Mapping[str
         arrays |= vars(space.geometry)
         arrays["cell_nodes"] = space.cell_nodes
         arrays["ghost_u"] = state["u"].values[space.owned :]
+    if isinstance(space.domain, AdaptedMesh):
+        arrays |= {f"mesh_{name}": rows for name, rows in space.domain.rows._asdict().items()}
 
     final = run / FOLDER / f"step-{step:010d}"
     partial, checksums = final.with_suffix(".partial"), {}
@@ -136,6 +140,18 @@ class Checkpoint:
         if self.manifest["format_version"] < 3:
             return Geometry.straight(*corners)
         return Geometry(*corners, self.array("curved", part), self.array("bulges", part))
+
+    def adapted_mesh(self, comm: MPI.Comm) -> AdaptedMesh:
+        def share(name: str) -> Array:
+            parts = [self.array(f"mesh_{name}", part) for part in range(self.manifest["parts"])]
+            starts = np.cumsum([0, *map(len, parts)])
+            first, end = (starts[-1] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+            pairs = zip(parts, starts, strict=False)
+            return np.concatenate([rows[max(0, first - k) : max(0, end - k)] for rows, k in pairs])
+
+        with collectively(comm):
+            rows = MeshRows(*map(share, MeshRows._fields))
+        return AdaptedMesh(comm, rows)
 
     def read(self, space: Space, state: State) -> None:
         """Fill `state`. Each rank picks its own keys out of the parts."""
@@ -194,8 +210,8 @@ def _open(folder: Path, comm: MPI.Comm) -> Checkpoint | str:
     if damage := max(comm.allgather(damage)):
         return damage
     require_known_version(manifest["format_version"], FORMAT_VERSION, folder)
+    manifest["identity"] = EARLIER_IDENTITY | manifest["identity"]
     if manifest["format_version"] == 1:
-        manifest["identity"] |= VERSION_1_IDENTITY
         manifest |= {"energy_shift": 0.0, "warnings": [], "watched": {}, "accuracy": None}
     return Checkpoint(folder, manifest)
 

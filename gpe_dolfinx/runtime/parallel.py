@@ -57,6 +57,22 @@ def exchange(comm: MPI.Comm, outgoing: Sequence[np.ndarray]) -> list[np.ndarray]
     return list(outgoing) if comm.size == 1 else comm.alltoall(outgoing)
 
 
+def first_row(comm: MPI.Comm, count: int) -> int:
+    """Where this rank's rows begin, among those of all ranks in turn."""
+    return comm.exscan(count) or 0
+
+
+def fetch(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """These of the rows of all ranks in turn."""
+    starts = np.cumsum([0, *comm.allgather(len(rows))])
+    order = np.argsort(wanted)
+    parts = np.split(wanted[order], np.searchsorted(wanted[order], starts[1:-1]))
+    answers = exchange(comm, [rows[each - starts[comm.rank]] for each in exchange(comm, parts)])
+    result = np.empty((len(wanted), *rows.shape[1:]), dtype=rows.dtype)
+    result[order] = np.concatenate(answers)
+    return result
+
+
 @cache
 def _meeting() -> MPI.Comm:
     """A communicator for errors alone, since other ranks may be inside any usual collective."""

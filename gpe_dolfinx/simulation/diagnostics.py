@@ -1,7 +1,7 @@
 """The rows of the diagnostics, and what they reveal."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -54,8 +54,11 @@ class Diagnostics:
         self.columns = built_in + list(case.observables)
         self.rows: list[Row] = []
         self._is_closed = not (terms.dissipative or terms.is_driven)
-        self._near_walls = _near_walls(evolution.space)
         self.blow_up_time: float | None = None
+
+    @cached_property
+    def _near_walls(self) -> np.ndarray:
+        return _near_walls(self._evolution.space)
 
     def restore(self, table: dict[str, np.ndarray]) -> None:
         lists = (column.tolist() for column in table.values())

@@ -32,6 +32,7 @@ from gpe_dolfinx.runtime.timing import Stopwatch
 from gpe_dolfinx.schemes import SCHEMES
 from gpe_dolfinx.schemes.running import RunningScheme
 from gpe_dolfinx.simulation import preflight, resources
+from gpe_dolfinx.simulation.adaptation import Adaptation, Adapted
 from gpe_dolfinx.simulation.initial_state import initial_values
 from gpe_dolfinx.solvers.assembled import AssembledStepper
 from gpe_dolfinx.solvers.petsc_tools import KSP_PREFIX, SNES_PREFIX, check_options, is_given
@@ -57,6 +58,8 @@ class Shared:
     initial: dict[bool, tuple[np.ndarray, dict[str, Any] | None]] = field(default_factory=dict)
     ground_state: Solved | None = None
     near: Solved | None = None  # a ground state on another mesh, whose like is wanted
+    adapted: "Shared | None" = None  # the same on the adapted mesh
+    rounds: list[dict[str, Any]] | None = None  # that led to this mesh
 
 
 class Evolution:
@@ -71,12 +74,12 @@ class Evolution:
     ) -> None:
         self.shared, self._keeps_initial = shared or Shared(), shared is not None
         self.case, self.comm, self.stopwatch = case, communicator(case), Stopwatch()
-        self.solver = checks.choice("solver", solver, _STEPPERS)
+        self.solver, self._ignore_memory = checks.choice("solver", solver, _STEPPERS), ignore_memory
         if self.solver == "auto" and any(is_given(p, "pc_type") for p in (KSP_PREFIX, SNES_PREFIX)):
             log.info("PETSc's own preconditioners need its matrices: using the assembled solver.")
             self.solver = "assembled"
         check_options(self.comm)
-        if self.solver == "assembled":
+        if self.solver == "assembled" or case.adapt:
             stack.require_compiler()
         self.tau, self.step, self.iterations = step_size(case), 0, 0
         self.ground_state: dict[str, Any] | None = None
@@ -100,10 +103,22 @@ class Evolution:
         if not isinstance(box, Box):
             check(self.space.dim, self.comm.allreduce(len(self.space.cell_nodes)))
         preflight.require_free_nodes(self.space)
-        self.terms = Terms(case.equation, self.space.symbols)
         preflight.try_functions(case, self.space)
         preflight.warn_of_idle_settings(case, self.comm.size)
-        self.u = Wave(self.space)
+        self._given, self.given_space = self.shared, self.space
+        self._take(self.shared.adapted or self.shared)
+
+    def _take(self, shared: Shared) -> None:
+        assert shared.space is not None
+        self.shared, self.space, self.u = shared, shared.space, Wave(shared.space)
+        self.terms = Terms(self.case.equation, self.space.symbols)
+
+    def move_to(self, adapted: Adapted) -> None:
+        """Leave the given mesh, before anything is computed on it."""
+        self._given.adapted = Shared(
+            adapted.space, adapted.assembler, near=adapted.ground_state, rounds=adapted.rounds
+        )
+        self._take(self._given.adapted)
 
     @property
     def time(self) -> float:
@@ -153,7 +168,12 @@ class Evolution:
 
     def prepare(self, poll: Callable[[], None] = lambda: None) -> None:
         """Compute the initial state. `poll` is called now and then, and may raise."""
-        case, known = self.case, self.shared.initial if self._keeps_initial else {}
+        case = self.case
+        if case.adapt and self.shared is self._given:
+            with self.stopwatch("mesh"):
+                adaptation = Adaptation(case, self.solver, self._ignore_memory, poll)
+                self.move_to(adaptation.run(self.space))
+        known = self.shared.initial if self._keeps_initial else {}
         with self.stopwatch("ground_state"):
             if self._is_spectral not in known:
                 search = partial(self._search, poll)

@@ -89,6 +89,7 @@ def identity(case: Case, space: Space, horizon: float) -> dict[str, Any]:
         "mesh": mesh,
         "degree": case.degree,
         "elements": case.elements,
+        "adapt": case.adapt,
         "scheme": case.scheme,
         "energy shift": case.energy_shift,
         "step size": step_size(case),

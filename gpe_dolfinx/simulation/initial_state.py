@@ -16,6 +16,7 @@ from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedS
 from gpe_dolfinx.output import checkpoints
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.messages import log, warn
+from gpe_dolfinx.runtime.parallel import collectively
 from gpe_dolfinx.simulation.preflight import is_pointwise
 
 Array = np.ndarray
@@ -40,7 +41,7 @@ def initial_values(
             values, report = initial_values(state.state, space, search)
             values *= space.interpolate(lambda x: phase_factor(state, x))
         case SavedState():
-            values = _saved(state, space)
+            values = transfer(_saved(state, space), space)
         case _:
             values = space.interpolate(function := partial(sample, "initial", state))
             if not is_pointwise(function, space):
@@ -64,7 +65,24 @@ def initial_values(
     return values, report
 
 
-def _saved(state: SavedState, space: Space) -> Array:
+def as_function(state: Any, space: Space) -> Callable[[Array], Array]:
+    """A saved state or a user's function, as a collective function of x."""
+    if isinstance(state, SavedState):
+        return _saved(state, space)
+    if not is_pointwise(partial(sample, "initial", state), space):
+        raise InputError(
+            "adapt needs an initial function that gives the same value at a point in every call: "
+            "no mesh resolves noise. Do not sum over x inside it."
+        )
+
+    def function(x: Array) -> Array:
+        with collectively(space.comm):
+            return sample("initial", state, x) if x.size else x[0]
+
+    return function
+
+
+def _saved(state: SavedState, space: Space) -> Callable[[Array], Array]:
     checkpoint = checkpoints.latest(state.folder, space.comm)
     if checkpoint is None:
         raise InputError(f"There is no checkpoint in {state.folder} to start from.")
@@ -76,7 +94,7 @@ def _saved(state: SavedState, space: Space) -> Array:
     log.info(f"Starting from the state at t = {time:g} in {state.folder}.")
     if checkpoint.manifest["step"] < checkpoint.manifest["steps"]:
         warn("input", f"The run in {state.folder} has not finished: it is only at t = {time:g}.")
-    if "box" in identity["mesh"]:
+    if "box" in identity["mesh"] and not identity["adapt"]:
         box = Box(**identity["mesh"]["box"])
         earlier = Wave(Space(box, identity["degree"], space.comm, identity["elements"]))
         checkpoint.read(earlier.space, {"u": earlier})
@@ -84,7 +102,7 @@ def _saved(state: SavedState, space: Space) -> Array:
         evaluator.periods.clear()  # or a larger domain would be tiled with copies
     else:
         evaluator, values = _saved_cells(checkpoint, space, identity["degree"])
-    return transfer(lambda x: evaluator(values, x), space)
+    return lambda x: np.nan_to_num(evaluator(values, x))
 
 
 def _saved_cells(

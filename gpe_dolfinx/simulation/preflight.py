@@ -37,12 +37,19 @@ def check_combination(case: Case, dim: int) -> None:
     box = case.domain if isinstance(case.domain, Box) else None
     for equation in equations(case):
         check_domain(equation, dim, box.boundary if box else ())
+    if case.adapt and box and "periodic" in box.boundary:
+        raise InputError(
+            "adapt cannot refine a periodic box, whose opposite sides would no longer match. Use "
+            "more cells, or other boundaries."
+        )
     if case.scheme not in SPECTRAL_SPLITTINGS:
         return
     terms = Terms(case.equation, symbols_of(element(dim, 1, "simplex")))
     unfit = [p.term.name for p in terms.parts if not p.is_local and terms.diffusivities(p) is None]
     if case.degree != 1:
         unfit.insert(0, f"degree {case.degree}: its resolution is set by the cells alone")
+    if case.adapt:
+        unfit.insert(0, "adapt: its grid is uniform")
     if box is None:
         unfit.insert(0, "a mesh other than a Box")
     if unfit:

@@ -8,6 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.output import checkpoints, folder
 from gpe_dolfinx.output.saved_run import VORTEX_COLUMNS, read_summary, read_table
@@ -18,6 +19,7 @@ from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.files import replace_file
 from gpe_dolfinx.runtime.messages import collected, log, warn
 from gpe_dolfinx.runtime.parallel import collectively, on_first_rank
+from gpe_dolfinx.simulation.adaptation import Adapted
 from gpe_dolfinx.simulation.control import Options
 from gpe_dolfinx.simulation.diagnostics import Diagnostics, Row
 from gpe_dolfinx.simulation.evolution import Evolution
@@ -65,14 +67,21 @@ class FolderRecorder(Recorder):
         """`source` identifies the text and settings of the case, if it came from a file."""
         super().__init__(evolution)
         self.path, self._evolution, self._source = path, evolution, source
-        self._space, self._comm = evolution.space, evolution.comm
+        self._comm = evolution.comm
         self._horizon, self._saved_step = evolution.case.end_time, -1
         self._tables: dict[str, Table] = {}
-        self._snapshots = SnapshotWriter(path, self._space, evolution.case.fields)
+
+    @property
+    def _space(self) -> Space:
+        return self._evolution.space
+
+    @cached_property
+    def _snapshots(self) -> SnapshotWriter:
+        return SnapshotWriter(self.path, self._space, self._evolution.case.fields)
 
     @cached_property
     def _identity(self) -> dict[str, Any]:
-        return identity(self._evolution.case, self._space, self._horizon)
+        return identity(self._evolution.case, self._evolution.given_space, self._horizon)
 
     def begin(self, options: Options) -> bool:
         self._accuracy = options.accuracy
@@ -111,6 +120,12 @@ class FolderRecorder(Recorder):
             return False
         saved = checkpoint.manifest
         self._check_fit(saved, evolution.case)
+        if evolution.case.adapt:
+            with evolution.stopwatch("mesh"):
+                space = Space(
+                    checkpoint.adapted_mesh(self._comm), evolution.case.degree, self._comm
+                )
+            evolution.move_to(Adapted(space, saved["adaptation"]))
         evolution.step = self._saved_step = saved["step"]
         evolution.ground_state, evolution.iterations = saved["ground_state"], saved["iterations"]
         if evolution.step:
@@ -235,6 +250,7 @@ class FolderRecorder(Recorder):
             "iterations": evolution.iterations,
             "energy_shift": evolution.energy_shift,
             "ground_state": evolution.ground_state,
+            "adaptation": evolution.shared.rounds,
             "warnings": collected(),
             "watched": evolution.watched,
             "accuracy": self._accuracy,

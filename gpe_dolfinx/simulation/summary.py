@@ -60,6 +60,7 @@ def summarise(
         "energy_blow_up_time": diagnostics.blow_up_time,
         "warnings": collected(),
         "ground_state": evolution.ground_state,
+        "adaptation": evolution.shared.rounds,
         "seconds_per_step": median(step_seconds) if step_seconds else None,
         "seconds": {name: evolution.stopwatch.seconds[name] for name in ACTIVITIES},
         "peak_memory_gib": comm.allreduce(peak) / (2**30 if sys.platform == "darwin" else 2**20),

@@ -50,6 +50,8 @@ class Solved:
     is_resolved: bool  # its energy was close to that on the mesh before
 
     def on(self, space: Space) -> np.ndarray:
+        if space is self.space:
+            return self.u
         evaluator = Evaluator.of(self.space)
         values = transfer(lambda x: evaluator(self.u, x), space)
         values[space.fixed] = 0
@@ -66,6 +68,7 @@ class Search:
         self._tolerance = wanted.tolerance or _DEFAULT_TOLERANCE
         self._rough = max(self._tolerance, _ROUGH_TOLERANCE)
         self._has_collapsed = False
+        self.has_choices = False  # whether the last run could have ended in another minimum
         self._iterations, self._reported = 0, perf_counter()
 
     def run(
@@ -75,7 +78,8 @@ class Search:
         start, energy = perf_counter(), self._energy(assembler)
         existence.check_equation(energy)
         rotating.check_trap(energy)
-        point = None
+        point, is_unique = None, energy.hamiltonian.is_real and not energy.can_focus
+        self.has_choices = self._wanted.guess is None and not is_unique
         if near is not None:
             guess = near.on(energy.space)
             guess = guess.real.copy() if energy.hamiltonian.is_real else guess

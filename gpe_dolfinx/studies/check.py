@@ -124,7 +124,8 @@ class Check:
 
     def __init__(self, loop: Loop, options: Options) -> None:
         self._run, self._options, self._watch = loop.evolution, options, loop.watch
-        self._case = bare(self._run.case, energy_shift=self._run.energy_shift)
+        settled = {"energy_shift": self._run.energy_shift, "domain": self._run.space.domain}
+        self._case = bare(self._run.case, adapt=None, **settled)
         self._is_frugal = options.accuracy is not None or self._run.space.dim > 1
         self._control = Control(replace(options, stop_after=None), self._run.comm, 0)
         self._points, self._tail = _Comparison(self._run), _tail(self._run)

@@ -17,7 +17,7 @@ from mpi4py import MPI
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
-from gpe_dolfinx.output.checkpoints import VERSION_1_IDENTITY
+from gpe_dolfinx.output.checkpoints import EARLIER_IDENTITY
 from gpe_dolfinx.output.folder import clear, locked
 from gpe_dolfinx.runtime import signals
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
@@ -131,7 +131,7 @@ class Study:
                 "--overwrite to replace it, or another --output."
             )
         record = json.loads(earlier)
-        if changed := list(differences(VERSION_1_IDENTITY | record["identity"], now)):
+        if changed := list(differences(EARLIER_IDENTITY | record["identity"], now)):
             raise InputError(
                 f"The comparison in {self._folder} cannot be resumed, since these differ: "
                 f"{'; '.join(changed)}. Use --overwrite or another --output."

@@ -79,6 +79,11 @@ def _run_to_accuracy(case: Case, output: Folder, options: Options) -> Result:
     goal = checks.positive("accuracy", options.accuracy)
     if not _FINEST <= goal < 1:
         raise InputError(f"accuracy is a relative error from {_FINEST:g} to below 1, not {goal:g}.")
+    if case.adapt:
+        raise InputError(
+            "accuracy and adapt would both choose the mesh. Use one of them; --check tells the "
+            "error of a run on an adapted mesh."
+        )
     options = replace(options, accuracy=goal)
     options.validate(output)
     planner = Planner(case, options, goal)

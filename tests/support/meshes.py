@@ -64,3 +64,11 @@ def ball(path, size=0.4, radius=1, **options):
         add_group(2, [1], 1, "sphere")
         add_group(3, [volume], 2, "ball")
     return path
+
+
+def l_shape(path, size=0.5, **options):
+    """(-1, 1)² less a quadrant."""
+    with meshed(path, size, **options) as occ:
+        whole, quadrant = occ.addRectangle(-1, -1, 0, 2, 2), occ.addRectangle(0, -1, 0, 1, 1)
+        occ.cut([(2, whole)], [(2, quadrant)])
+    return path

@@ -1,0 +1,210 @@
+"""Where a mesh of simplices spoils the energy of a state, and by about how much."""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from gpe_dolfinx.analysis.norms import abs2, richer_element
+from gpe_dolfinx.fem import symbols
+from gpe_dolfinx.fem.derived import Terms
+from gpe_dolfinx.fem.element import Element, quadrature
+from gpe_dolfinx.fem.fields import Field, Wave
+from gpe_dolfinx.fem.formulas import OnCells, Sampled, Values, formula, jet
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.fem.tensor_element import product_points
+from gpe_dolfinx.fem.variables import compile_form
+from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.runtime.parallel import collectively, total
+
+Array = np.ndarray
+
+
+class Indicators(NamedTuple):
+    cells: Array  # each one's share of the error
+    error: float
+    energy: float
+    size: float  # |energy|, or the kinetic energy if the parts cancel to less
+
+    @property
+    def relative(self) -> float:
+        return self.error / self.size if self.size else math.inf
+
+
+@cache
+def _closed_rule(element: Element) -> tuple[Array, Array, Array, Array]:
+    """Points almost up to the sides, where Gauss's rules would miss a jump, and their weights.
+
+    Also two factors of the map to them from the element's own points, through degree 2k.
+    """
+    dim, degree, lobatto = element.dim, 2 * element.degree, basix.QuadratureType.gll
+    line, weights = basix.make_quadrature(basix.CellType.interval, 2 * degree + 3, lobatto)
+    cube = product_points(0.5 + 0.998 * (line[:, 0] - 0.5), dim)
+    left = np.cumprod(np.column_stack([np.ones(len(cube)), 1 - cube[:, :-1]]), axis=1)
+    points, weights = cube * left, product_points(weights, dim).prod(axis=1) * left.prod(axis=1)
+    modes = partial(basix.tabulate_polynomials, basix.PolynomialType.legendre, element.cell_type)
+    to_modes = (modes(degree, element.points) * element.weights * element.volume).T
+    return points, weights / weights.sum(), to_modes, modes(degree, points)
+
+
+class Estimator:
+    """For the values u on this space, with V at t = 0. All methods are collective."""
+
+    def __init__(self, space: Space, equation: Equation, u: Array) -> None:
+        self._space, self._terms, self._u = space, Terms(equation, space.symbols), u
+        terms, self._kappa = self._terms, equation.kinetic
+        self._density = sum(part.density for part in terms.parts if part.term.column)
+        self._widths = (space.volumes / space.element.volume) ** (1 / space.dim)
+
+    def _sampled(self, names: tuple[str, ...], x: Array) -> Values:
+        values = self._terms.values
+        with collectively(self._space.comm):
+            return (
+                values
+                | {
+                    name: np.require(values[name].function(x, 0.0), float, "CW") if x.size else x[0]
+                    for name in names
+                }
+                | {"x": x}
+            )
+
+    def _potential(self, cells: slice, reference: Array) -> Array:
+        """All that multiplies u, by (cell, point)."""
+        local = formula(self._space.dim, self._terms.local(self._terms.hermitian))
+        x = self._space.points(cells, reference)
+        values = local.at_nodes(self._sampled(local.program.fields, x), np.empty((x.shape[1], 1)))
+        return values.reshape(-1, len(reference))
+
+    def _roughness(self) -> tuple[Array, Array]:
+        """In each cell, the energy in what the quadrature misses of V, and the least of V."""
+        space, element = self._space, self._space.element
+        missed, least = np.zeros((2, len(space.cell_nodes)))
+        if not any(part.is_local for part in self._terms.hermitian):
+            return missed, least
+        points, weights, to_modes, from_modes = _closed_rule(element)
+        basis = element.tabulate(points)[0].T
+        for cells in space.chunks_in_step(len(points)):
+            seen, true = (self._potential(cells, where) for where in (element.points, points))
+            least[cells] = np.minimum(seen.min(axis=1), true.min(axis=1))
+            unseen = true - least[cells, None] - (seen - least[cells, None]) @ to_modes @ from_modes
+            masses = abs2(self._u[space.cell_nodes[cells]] @ basis) * weights
+            masses *= space.volumes[cells, None]
+            # No wall costs more than to drive the state out of the cell.
+            most = masses.sum(axis=1) * self._kappa * (2 * space.degree / self._widths[cells]) ** 2
+            missed[cells] = np.clip((unseen * masses).sum(axis=1), -most, most)
+        return missed, least
+
+    def _with_roughness(self, shares: Array, missed: Array, more: float = 0.0) -> Indicators:
+        space, terms = self._space, self._terms
+        sums = np.array([shares.sum(), missed.sum(), missed @ missed, np.abs(missed).sum()])
+        smooth, bias, variance, gross = total(space.comm, sums)
+        rough = abs(bias) + math.sqrt(variance)  # along a jump, the cells' errors partly cancel
+        energies = formula(space.dim, self._density, symbols.abs2(ufl.grad(terms.u)))
+        energy, slope = OnCells(energies, space, terms.values | {"u": self._u}).integrate()
+        mass = space.integrate(lambda cells: abs2(space.at_points(self._u, cells)))
+        extent = max(space.largest(x) + space.largest(-x) for x in space.vertices.T)
+        size = max(abs(energy), self._kappa * max(slope, mass / extent**2))
+        shares = shares + np.abs(missed) * rough / (gross or 1)
+        return Indicators(shares, float(smooth + rough + more), float(energy), float(size))
+
+    def of_stationary_state(self, chemical_potential: float) -> Indicators:
+        """From the residual of H u = μu in the cells, and the jumps of the flux between them."""
+        space, (missed, least) = self._space, self._roughness()
+        # Over how long a residual acts: a share of the cell, or the depth to which u enters a wall.
+        lengths = self._widths / (2 * math.sqrt(4 * space.degree**2 - 1)) * _C[0]
+        lengths /= np.sqrt(1 + lengths**2 * np.maximum(least - chemical_potential, 0) / self._kappa)
+        shares = self._residuals(chemical_potential, lengths) / self._kappa
+        return self._with_roughness(np.nan_to_num(shares), missed)
+
+    def _residuals(self, chemical_potential: float, lengths: Array) -> Array:
+        space, terms, mesh = self._space, self._terms, self._space.mesh
+        form, length = _residual_form(self._density, space.symbols, space.degree)
+        per_cell = dolfinx.fem.functionspace(mesh, ("DG", 0))
+        numbers = per_cell.dofmap.list[: len(lengths), 0]
+        functions = {length: dolfinx.fem.Function(per_cell), terms.u: (u := Wave(space)).function}
+        u.values[:], functions[length].x.array[numbers] = self._u, lengths
+        functions[length].x.scatter_forward()
+        for symbol in set(form.coefficients()) - set(functions):
+            source: Sampled = terms.values[symbol.name]
+            (field := Field(space)).fill(lambda c, at=source.at(0.0): at(space.points(c)))
+            functions[symbol] = field.function
+        values = terms.values | {"mu": chemical_potential}
+        constants = {
+            c: dolfinx.fem.Constant(mesh, np.float64(values[c.name])) for c in form.constants()
+        }
+        kinds, topology = dolfinx.fem.IntegralType, mesh.topology
+        topology.create_connectivity(space.dim - 1, space.dim)
+        outer = dolfinx.mesh.exterior_facet_indices(topology)
+        inner = np.setdiff1d(np.arange(topology.index_map(space.dim - 1).size_local), outer)
+        free = {}
+        for kind, facets in ((kinds.exterior_facet, outer), (kinds.interior_facet, inner)):
+            facets = np.setdiff1d(facets, space.layout.walls_of(mesh)).astype(np.int32)
+            free[kind] = [(1, dolfinx.fem.compute_integration_domains(kind, topology, facets))]
+        compiled = compile_form(form, space.comm)
+        squares = dolfinx.fem.assemble_vector(
+            dolfinx.fem.create_form(compiled, [per_cell], mesh, free, functions, constants)
+        )
+        squares.scatter_reverse(dolfinx.la.InsertMode.add)
+        return squares.array[numbers]
+
+    def of_interpolant(self, function: Callable[[Array], Array]) -> Indicators:
+        """From the function's interpolant of a higher degree. The function is collective."""
+        space, dim, rich = (
+            self._space,
+            self._space.dim,
+            richer_element(self._space.dim, self._space.degree + 2),
+        )
+        points, weights = quadrature(dim, 2 * rich.degree + 2)
+        table = rich.tabulate(1, points)[..., 0]
+        tables = space.element.tabulate(points), (table[0], table[1:])
+        density, shares, change = formula(dim, self._density), np.zeros(len(space.cell_nodes)), 0.0
+        for cells in space.chunks_in_step(len(points)):
+            theirs = (
+                function(space.points(cells, rich.points)).reshape(-1, rich.dim).astype(complex)
+            )
+            volumes, maps = space.metric(cells, points)
+            there = self._sampled(density.program.fields, space.points(cells, points))
+            pairs = zip((self._u[space.cell_nodes[cells]], theirs), tables, strict=True)
+            jets = [jet("u", nodal, *table, maps) for nodal, table in pairs]
+            measure = volumes * weights
+            first, second = (
+                density.at_nodes({**there, **j}, np.empty((measure.size, 1))) for j in jets
+            )
+            change += measure.ravel() @ (first - second).ravel()
+            gaps = abs2(np.subtract(jets[0]["∇u"], jets[1]["∇u"])).sum(axis=0)
+            shares[cells] = self._kappa * (gaps.reshape(measure.shape) * measure).sum(axis=1)
+        # Unlike a minimum's, this energy errs in the first order too.
+        return self._with_roughness(shares, self._roughness()[0], abs(total(space.comm, change)))
+
+
+_C = [1.0, 1.0, 1.0]
+
+
+@cache
+def _residual_form(density: symbols.Expr, names: symbols.Symbols, degree: int) -> tuple:
+    """The squares of the residuals in each cell, and the symbol of the lengths that weigh them."""
+    u, domain = names.wave("u"), names.dx.ufl_domain()
+    value, slope = ufl.variable(u), ufl.variable(ufl.grad(u))
+    density = ufl.replace(expand_derivatives(density), {ufl.grad(u): slope, u: value})
+    source, flux = (expand_derivatives(ufl.diff(density, each)) / 2 for each in (value, slope))
+    per_cell = ufl.FunctionSpace(domain, basix.ufl.element("DG", domain.ufl_cell().cellname, 0))
+    length, cell, normal = (
+        ufl.Coefficient(per_cell),
+        ufl.TestFunction(per_cell),
+        ufl.FacetNormal(domain),
+    )
+    inside = symbols.abs2(source - ufl.div(flux) - names.number("mu") * u)
+    across = symbols.abs2(ufl.dot(flux("+") - flux("-"), normal("+")))
+    ds, dS = (measure(1, domain=domain, degree=2 * degree) for measure in (ufl.ds, ufl.dS))
+    share = _C[1]
+    return (
+        _C[2] * length**2 * inside * cell * names.dx
+        + share * ufl.min_value(length("+"), length("-")) * across * ufl.avg(cell) * dS
+        + 2 * share * length * symbols.abs2(ufl.dot(flux, normal)) * cell * ds
+    ), length

@@ -1,0 +1,149 @@
+"""Refining a mesh until it holds the initial state: solve, estimate, mark and refine, in rounds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.analysis.indicators import Estimator, Indicators
+from gpe_dolfinx.fem.assembly import Assembler, assembler_for
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.meshes.adapted import AdaptedMesh
+from gpe_dolfinx.model.case import Case
+from gpe_dolfinx.model.initial import GroundState
+from gpe_dolfinx.runtime.errors import InputError, NumericalError
+from gpe_dolfinx.runtime.messages import log, silenced
+from gpe_dolfinx.runtime.parallel import total
+from gpe_dolfinx.simulation import resources
+from gpe_dolfinx.simulation.initial_state import as_function
+from gpe_dolfinx.simulation.preflight import layers
+from gpe_dolfinx.stationary.search import Search, Solved
+
+Array = np.ndarray
+
+_MOST_MARKED = 0.6  # of the error
+_PATIENCE = 8  # rounds without a new least estimate
+_SMALLEST_CELL = 1e-11  # of the largest coordinate
+_SETTLED = 20_000  # nodes added, after which the error falls no faster than theory says
+
+
+@dataclass(frozen=True)
+class Adapted:
+    space: Space
+    rounds: list[dict[str, Any]]
+    assembler: Assembler | None = None
+    ground_state: Solved | None = None
+
+
+def marked(space: Space, shares: Array, part: float) -> Array:
+    """The fewest cells that hold this part of the error, with any that are about as bad."""
+    steps = np.log2(np.maximum(shares / space.largest(shares), 2.0**-60))
+    classes = (0.5 - 8 * steps).astype(int)
+    sums = total(space.comm, np.bincount(classes, shares, minlength=481).astype(float)).cumsum()
+    return classes <= np.searchsorted(sums, part * sums[-1])
+
+
+class Adaptation:
+    """The phases of an `Imprint` are left out, since those of vortices have infinite energy."""
+
+    def __init__(
+        self, case: Case, solver: str, ignore_memory: bool, poll: Callable[[], None]
+    ) -> None:
+        assert case.adapt is not None
+        self._case, self._goal, self._state = case, case.adapt, [*layers(case.initial)][-1]
+        self._solver, self._ignore_memory, self._poll = solver, ignore_memory, poll
+        self._rounds: list[dict[str, Any]] = []
+
+    def run(self, given: Space) -> Adapted:
+        mesh = AdaptedMesh.of(given.mesh, given.layout.walls_of(given.mesh))
+        space, start = Space(mesh, given.degree, given.comm), None
+        function = None
+        if not isinstance(self._state, GroundState):
+            with silenced():
+                function = as_function(self._state, given)
+        log.info(f"Adapting the mesh, to a relative error of {self._goal:g} in the energy ...")
+        while True:
+            if function:
+                u, adapted = np.zeros(space.size, dtype=complex), Adapted(space, self._rounds)
+                u[: space.owned] = function(space.coordinates()[: space.owned].T)
+                space.halo.update(u)
+                found = Estimator(space, self._case.equation, u).of_interpolant(function)
+            else:
+                adapted, u, found = self._solve(space, start)
+            self._record(space, found)
+            if found.relative <= self._goal:
+                return adapted
+            del adapted
+            part = np.clip(1.3 * (1 - 0.9 * self._goal / found.relative), 0.1, _MOST_MARKED)
+            is_marked = marked(space, found.cells, part) if found.error else found.cells == 0
+            self._require_hope(space, is_marked)
+            self._poll()
+            mesh, carry = mesh.refined(is_marked)
+            values, space = carry(u[space.cell_nodes]), Space(mesh, given.degree, given.comm)
+            start = np.zeros(space.size, dtype=complex)
+            start[space.cell_nodes] = values
+            space.halo.update(start)
+            start[space.fixed] = 0
+
+    def _solve(self, space: Space, start: Array | None) -> tuple[Adapted, Array, Indicators]:
+        state, assembler = self._state, assembler_for(space)
+        assert isinstance(state, GroundState)
+        equation = state.equation or self._case.equation
+        search = Search(state, equation, self._poll)
+
+        def solve(near: Solved | None) -> tuple[Array, Indicators]:
+            u, report = search.run(assembler, near)
+            return u, Estimator(space, equation, u).of_stationary_state(
+                report["chemical_potential"]
+            )
+
+        u, found = solve(None if start is None else Solved(space, start, 0.0, True))
+        # The first mesh may have been too coarse to tell which minimum is the lowest.
+        if found.relative <= self._goal and start is not None and search.has_choices:
+            other = solve(None)
+            if other[1].energy < found.energy - max(found.error, 1e-9 * found.size):
+                u, found = other
+        return (
+            Adapted(space, self._rounds, assembler, Solved(space, u, found.energy, True)),
+            u,
+            found,
+        )
+
+    def _record(self, space: Space, found: Indicators) -> None:
+        self._rounds.append(
+            {"nodes": space.nodes, "energy": found.energy, "estimate": found.relative}
+        )
+        log.info(
+            f"  Round {len(self._rounds)}: {space.nodes:,} nodes, energy {found.energy:.10g}, "
+            f"estimated error {found.relative:.1e}."
+        )
+
+    def _require_hope(self, space: Space, is_marked: Array) -> None:
+        estimates = [entry["estimate"] for entry in self._rounds]
+        reached = (
+            f"adapt={self._goal:g} is out of reach: the estimated error is {estimates[-1]:.1e} "
+            f"with {space.nodes:,} nodes"
+        )
+        smallest = (-space.largest(-space.volumes[is_marked])) ** (1 / space.dim)
+        if np.argmin(estimates) < len(
+            estimates
+        ) - _PATIENCE or smallest < _SMALLEST_CELL * space.largest(np.abs(space.vertices)):
+            raise NumericalError(
+                f"{reached}, and falls no further. Does the initial state jump, or is it zero? Does "
+                "the potential have a well of infinite energy? If not, ask for less."
+            )
+        cells, chosen = total(space.comm, np.array([len(is_marked), is_marked.sum()]))
+        needed = cells + 2 * (2**space.dim - 1) * chosen
+        added = space.nodes - self._rounds[0]["nodes"]
+        if added > max(_SETTLED, space.nodes / 2) and estimates[-1] < 0.01:
+            growth = (estimates[-1] / self._goal) ** (space.dim / (2 * space.degree))
+            needed = max(needed, cells * growth / 4)
+        try:
+            fit = self._solver, space.comm, self._ignore_memory
+            resources.check_size(self._case, space.dim, int(needed), *fit)
+        except InputError as error:
+            raise InputError(
+                f"{reached}, and it would take at least {needed:.1e} cells. Ask for less, or "
+                f"raise the degree. {error}"
+            ) from None
