@@ -37,6 +37,14 @@ class Indicators(NamedTuple):
         return self.error / self.size if self.size else math.inf
 
 
+class _Roughness(NamedTuple):
+    """Of V, in each cell."""
+
+    missed: Array  # the energy in what the quadrature does not see of it
+    least: Array
+    gaps: Array  # how far a wall that cuts the cell, and so shuts it, has in effect moved
+
+
 @cache
 def _closed_rule(element: Element) -> tuple[Array, Array, Array, Array]:
     """Points almost up to the sides, where Gauss's rules would miss a jump, and their weights.
@@ -60,6 +68,7 @@ class Estimator:
         self._space, self._terms, self._u = space, Terms(equation, space.symbols), u
         terms, self._kappa = self._terms, equation.kinetic
         self._density = sum(part.density for part in terms.parts if part.term.column)
+        self._local = terms.local(terms.hermitian)
         self._widths = (space.volumes / space.element.volume) ** (1 / space.dim)
 
     def _sampled(self, names: tuple[str, ...], x: Array) -> Values:
@@ -76,29 +85,33 @@ class Estimator:
 
     def _potential(self, cells: slice, reference: Array) -> Array:
         """All that multiplies u, by (cell, point)."""
-        local = formula(self._space.dim, self._terms.local(self._terms.hermitian))
+        local = formula(self._space.dim, self._local)
         x = self._space.points(cells, reference)
         values = local.at_nodes(self._sampled(local.program.fields, x), np.empty((x.shape[1], 1)))
         return values.reshape(-1, len(reference))
 
-    def _roughness(self) -> tuple[Array, Array]:
-        """In each cell, the energy in what the quadrature misses of V, and the least of V."""
+    def _roughness(self) -> _Roughness:
         space, element = self._space, self._space.element
-        missed, least = np.zeros((2, len(space.cell_nodes)))
+        found = _Roughness(*np.zeros((3, len(space.cell_nodes))))
         if not any(part.is_local for part in self._terms.hermitian):
-            return missed, least
+            return found
         points, weights, to_modes, from_modes = _closed_rule(element)
         basis = element.tabulate(points)[0].T
         for cells in space.chunks_in_step(len(points)):
             seen, true = (self._potential(cells, where) for where in (element.points, points))
-            least[cells] = np.minimum(seen.min(axis=1), true.min(axis=1))
-            unseen = true - least[cells, None] - (seen - least[cells, None]) @ to_modes @ from_modes
+            found.least[cells] = least = np.minimum(seen.min(axis=1), true.min(axis=1))
+            seen, true = seen - least[:, None], true - least[:, None]
+            # No wall costs more than to drive the state out of the cell.
+            highest = self._kappa * (2 * space.degree / self._widths[cells, None]) ** 2
             masses = abs2(self._u[space.cell_nodes[cells]] @ basis) * weights
             masses *= space.volumes[cells, None]
-            # No wall costs more than to drive the state out of the cell.
-            most = masses.sum(axis=1) * self._kappa * (2 * space.degree / self._widths[cells]) ** 2
-            missed[cells] = np.clip((unseen * masses).sum(axis=1), -most, most)
-        return missed, least
+            most = (masses * highest).sum(axis=1)
+            unseen = true - seen @ to_modes @ from_modes
+            found.missed[cells] = np.clip((unseen * masses).sum(axis=1), -most, most)
+            is_open = highest / (highest + true)
+            is_shut = (seen / (highest + seen)).max(axis=1) ** 2
+            found.gaps[cells] = self._widths[cells] * is_shut * (is_open @ weights)
+        return found
 
     def _with_roughness(self, shares: Array, missed: Array, more: float = 0.0) -> Indicators:
         space, terms = self._space, self._terms
@@ -115,28 +128,34 @@ class Estimator:
 
     def of_stationary_state(self, chemical_potential: float) -> Indicators:
         """From the residual of H u = μu in the cells, and the jumps of the flux between them."""
-        space, (missed, least) = self._space, self._roughness()
+        space, (missed, least, gaps) = self._space, self._roughness()
         # Over how long a residual acts: a share of the cell, or the depth to which u enters a wall.
-        lengths = self._widths / (2 * math.sqrt(4 * space.degree**2 - 1)) * _C[0]
+        lengths = self._widths / (2 * math.sqrt(4 * space.degree**2 - 1))
         lengths /= np.sqrt(1 + lengths**2 * np.maximum(least - chemical_potential, 0) / self._kappa)
-        shares = self._residuals(chemical_potential, lengths) / self._kappa
+        shares = self._residuals(chemical_potential, lengths, gaps) / self._kappa
         return self._with_roughness(np.nan_to_num(shares), missed)
 
-    def _residuals(self, chemical_potential: float, lengths: Array) -> Array:
+    def _at_points(self, source: Sampled) -> dolfinx.fem.Function:
+        field = Field(self._space)
+        field.fill(lambda cells: source.function(self._space.points(cells), 0.0))
+        return field.function
+
+    def _residuals(self, chemical_potential: float, *lengths: Array) -> Array:
         space, terms, mesh = self._space, self._terms, self._space.mesh
-        form, length = _residual_form(self._density, space.symbols, space.degree)
+        form, weights = _residual_form(self._density, self._local, space.symbols, space.degree)
         per_cell = dolfinx.fem.functionspace(mesh, ("DG", 0))
-        numbers = per_cell.dofmap.list[: len(lengths), 0]
-        functions = {length: dolfinx.fem.Function(per_cell), terms.u: (u := Wave(space)).function}
-        u.values[:], functions[length].x.array[numbers] = self._u, lengths
-        functions[length].x.scatter_forward()
+        numbers = per_cell.dofmap.list[: len(space.cell_nodes), 0]
+        (u := Wave(space)).values[:] = self._u
+        functions = {terms.u: u.function}
+        for symbol, values in zip(weights, lengths, strict=True):
+            functions[symbol] = function = dolfinx.fem.Function(per_cell)
+            function.x.array[numbers] = values
+            function.x.scatter_forward()
         for symbol in set(form.coefficients()) - set(functions):
-            source: Sampled = terms.values[symbol.name]
-            (field := Field(space)).fill(lambda c, at=source.at(0.0): at(space.points(c)))
-            functions[symbol] = field.function
-        values = terms.values | {"mu": chemical_potential}
+            functions[symbol] = self._at_points(terms.values[symbol.name])
+        known = terms.values | {"mu": chemical_potential, "diffusivity": self._kappa}
         constants = {
-            c: dolfinx.fem.Constant(mesh, np.float64(values[c.name])) for c in form.constants()
+            c: dolfinx.fem.Constant(mesh, np.float64(known[c.name])) for c in form.constants()
         }
         kinds, topology = dolfinx.fem.IntegralType, mesh.topology
         topology.create_connectivity(space.dim - 1, space.dim)
@@ -180,31 +199,32 @@ class Estimator:
             gaps = abs2(np.subtract(jets[0]["∇u"], jets[1]["∇u"])).sum(axis=0)
             shares[cells] = self._kappa * (gaps.reshape(measure.shape) * measure).sum(axis=1)
         # Unlike a minimum's, this energy errs in the first order too.
-        return self._with_roughness(shares, self._roughness()[0], abs(total(space.comm, change)))
-
-
-_C = [1.0, 1.0, 1.0]
+        return self._with_roughness(
+            shares, self._roughness().missed, abs(total(space.comm, change))
+        )
 
 
 @cache
-def _residual_form(density: symbols.Expr, names: symbols.Symbols, degree: int) -> tuple:
-    """The squares of the residuals in each cell, and the symbol of the lengths that weigh them."""
+def _residual_form(
+    density: symbols.Expr, local: symbols.Expr, names: symbols.Symbols, degree: int
+) -> tuple:
+    """The squares of the residuals in each cell, and the symbols of the lengths that weigh them."""
     u, domain = names.wave("u"), names.dx.ufl_domain()
     value, slope = ufl.variable(u), ufl.variable(ufl.grad(u))
     density = ufl.replace(expand_derivatives(density), {ufl.grad(u): slope, u: value})
     source, flux = (expand_derivatives(ufl.diff(density, each)) / 2 for each in (value, slope))
     per_cell = ufl.FunctionSpace(domain, basix.ufl.element("DG", domain.ufl_cell().cellname, 0))
-    length, cell, normal = (
-        ufl.Coefficient(per_cell),
-        ufl.TestFunction(per_cell),
-        ufl.FacetNormal(domain),
-    )
-    inside = symbols.abs2(source - ufl.div(flux) - names.number("mu") * u)
+    length, gap = ufl.Coefficient(per_cell), ufl.Coefficient(per_cell)
+    cell, normal = ufl.TestFunction(per_cell), ufl.FacetNormal(domain)
+    mu = names.number("mu")
+    # Where a wall cuts a cell, its force on the state is no error.
+    barrier = ufl.max_value(local - mu, 0) * length**2 / names.number("diffusivity")
+    inside = symbols.abs2(source - ufl.div(flux) - mu * u) / (1 + barrier)
     across = symbols.abs2(ufl.dot(flux("+") - flux("-"), normal("+")))
     ds, dS = (measure(1, domain=domain, degree=2 * degree) for measure in (ufl.ds, ufl.dS))
-    share = _C[1]
     return (
-        _C[2] * length**2 * inside * cell * names.dx
-        + share * ufl.min_value(length("+"), length("-")) * across * ufl.avg(cell) * dS
-        + 2 * share * length * symbols.abs2(ufl.dot(flux, normal)) * cell * ds
-    ), length
+        length**2 * inside * cell * names.dx
+        + ufl.min_value(length("+"), length("-")) / 2 * across * ufl.avg(cell) * dS
+        + across * ufl.avg(gap * cell) * dS
+        + length * symbols.abs2(ufl.dot(flux, normal)) * cell * ds
+    ), (length, gap)

@@ -130,8 +130,8 @@ class Adaptation:
             estimates
         ) - _PATIENCE or smallest < _SMALLEST_CELL * space.largest(np.abs(space.vertices)):
             raise NumericalError(
-                f"{reached}, and falls no further. Does the initial state jump, or is it zero? Does "
-                "the potential have a well of infinite energy? If not, ask for less."
+                f"{reached}, and falls no further. Does the initial state jump, or is it zero? "
+                "Does the potential have a well of infinite energy? If not, ask for less."
             )
         cells, chosen = total(space.comm, np.array([len(is_marked), is_marked.sum()]))
         needed = cells + 2 * (2**space.dim - 1) * chosen

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from petsc4py import PETSc
 
-from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.solvers.banded import Banded
+from gpe_dolfinx.solvers.factors import Coordinates, empty_matrix, use_lu
 from gpe_dolfinx.solvers.petsc_tools import wrap
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
 
@@ -82,25 +82,11 @@ class FactorisedInverse(Inverse):
         self._factors[theta] = ksp, diagonal
 
     def _real_split(self) -> PETSc.Mat:
-        space, matrix = self.space, self.matrix
-        rows, columns, values = self.pattern.rows(), self.pattern.columns, matrix.entries()
-        skew = 0 if matrix.skew is None else -matrix.theta / 2 * matrix.skew
-        values[rows == columns] /= 2  # the diagonal is in both triangles
-        touches_wall = np.isin(rows, space.fixed) | np.isin(columns, space.fixed)
-        upper, lower = (
-            np.where(touches_wall, 1.0 * (rows == columns), values + sign * skew)
-            for sign in (1, -1)
-        )
-        numbers = 2 * space.layout.index_map.local_to_global(np.arange(space.size, dtype=np.int32))
-        i, j = numbers[np.r_[rows, columns]], numbers[np.r_[columns, rows]]
-        values = np.r_[upper, lower]
-        split = PETSc.Mat().create(space.comm)
-        split.setSizes((self._solution.sizes,) * 2)
-        split.setType("aij")
-        split.setPreallocationCOO(
-            np.r_[i, i, i + 1, i + 1].astype(PETSc.IntType),
-            np.r_[j, j + 1, j, j + 1].astype(PETSc.IntType),
-        )
+        matrix, coordinates = self.matrix, Coordinates(self.pattern)
+        skew = 0.0 if matrix.skew is None else -matrix.theta / 2 * matrix.skew
+        values = coordinates.values(matrix.entries(), skew)
+        i, j = 2 * coordinates.i, 2 * coordinates.j
+        split = empty_matrix(self._solution, np.r_[i, i, i + 1, i + 1], np.r_[j, j + 1, j, j + 1])
         split.setValuesCOO(np.r_[values.real, -values.imag, values.imag, values.real])
         return split
 
@@ -119,16 +105,3 @@ def chebyshev_weights(centre: complex, focus: complex, count: int) -> Array:
         previous, ratio = ratio, 1 / (2 * centre / focus - ratio)
         weights.append((2 * ratio / focus, ratio * previous))
     return np.array(weights, dtype=complex)
-
-
-def use_lu(ksp: PETSc.KSP) -> None:
-    ksp.getPC().setType("lu")
-    for package in ("mumps", "superlu_dist"):
-        if PETSc.Sys.hasExternalPackage(package):
-            ksp.getPC().setFactorSolverType(package)
-            return
-
-
-def can_factorise(space: Space) -> bool:
-    """Whether there is a matrix, and its sparse LU takes no more than a few GiB."""
-    return not space.is_nodal and space.nodes <= {1: np.inf, 2: 1_100_000, 3: 100_000}[space.dim]

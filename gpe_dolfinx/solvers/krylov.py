@@ -4,7 +4,8 @@ import numpy as np
 
 from gpe_dolfinx.kernels.vectors import bilinear, cocg_turn, cocg_update
 from gpe_dolfinx.runtime.parallel import total
-from gpe_dolfinx.solvers.inverses import SINGLE_REACH, Inverse, can_factorise
+from gpe_dolfinx.solvers.factors import can_factorise
+from gpe_dolfinx.solvers.inverses import SINGLE_REACH, Inverse
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
 from gpe_dolfinx.solvers.systems import System
 

@@ -9,7 +9,8 @@ from petsc4py import PETSc
 from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.solvers.brick_inverse import BrickInverse
 from gpe_dolfinx.solvers.chebyshev import ChebyshevInverse
-from gpe_dolfinx.solvers.inverses import BandedInverse, FactorisedInverse, Inverse, can_factorise
+from gpe_dolfinx.solvers.factors import can_factorise
+from gpe_dolfinx.solvers.inverses import BandedInverse, FactorisedInverse, Inverse
 from gpe_dolfinx.solvers.krylov import KrylovInverse
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
 from gpe_dolfinx.solvers.systems import GaussSeidel, Jacobi

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from gpe_dolfinx.solvers.petsc_tools import precondition, read, shell, wrap, write
 from gpe_dolfinx.stationary.energy import Energy, Linearisation, Point
-from gpe_dolfinx.stationary.preconditioners import BandPreconditioner, preconditioner_for
+from gpe_dolfinx.stationary.preconditioners import DirectPreconditioner, preconditioner_for
 
 Array = np.ndarray
 
@@ -16,7 +16,7 @@ class _System:
     def __init__(self, energy: Energy, dtype: np.dtype) -> None:
         self._space, self._dtype = energy.space, dtype
         direct = preconditioner_for(energy)
-        self._direct = direct if isinstance(direct, BandPreconditioner) else None
+        self._direct = direct if isinstance(direct, DirectPreconditioner) else None
 
     def take(self, point: Point, operator: Linearisation) -> None:
         self._operator = operator

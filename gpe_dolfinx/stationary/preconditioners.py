@@ -9,30 +9,39 @@ from gpe_dolfinx.fem.bricks import Derivatives
 from gpe_dolfinx.kernels.vectors import chebyshev_update
 from gpe_dolfinx.solvers.banded import Banded
 from gpe_dolfinx.solvers.brick_inverse import BrickSweeps
+from gpe_dolfinx.solvers.factors import SymmetricFactors
 from gpe_dolfinx.solvers.inverses import chebyshev_weights
 from gpe_dolfinx.stationary.energy import Energy, Point
 
 Array = np.ndarray
 
 
-class BandPreconditioner:
-    """κK + V + γ, shifted to be positive, and solved exactly: for 1D."""
+class DirectPreconditioner:
+    """κK + V + γ, shifted to be positive, and solved exactly."""
 
-    def __init__(self, energy: Energy) -> None:
-        self._energy, self.banded = energy, Banded(energy.pattern)
+    def __init__(self, energy: Energy, factors: Banded | SymmetricFactors) -> None:
+        self._energy, self._factors = energy, factors
+        self._diagonal = np.full(energy.space.size, np.inf)  # of γ − μ, when it was factorised
 
     def update(self, point: Point) -> None:
-        energy = self._energy
+        energy, spread = self._energy, self._energy.spread(point)
+        if isinstance(self._factors, SymmetricFactors):  # too dear to follow every change
+            diagonal = energy.pattern.diagonal
+            now = diagonal(point.coupling) / diagonal(energy.mass_matrix) - point.chemical_potential
+            if energy.mean(point, np.minimum(np.abs(now - self._diagonal), 1e99)) < 0.1 * spread:
+                return
+            self._diagonal = now
         matrix = energy.linear.symmetric + (1 if energy.is_attractive else 3) * point.coupling
         # Far from the minimum, μ may lie above the lowest eigenvalue.
-        for margin in 0.1 * energy.spread(point) * 3.0 ** np.arange(40):
-            self.banded.factorise(matrix, margin - point.chemical_potential, energy.mass_matrix)
-            if self.banded.is_positive():
+        for margin in 0.1 * spread * 3.0 ** np.arange(40):
+            self._factors.factorise(matrix, margin - point.chemical_potential, energy.mass_matrix)
+            if self._factors.is_positive():
                 break
 
     def solve(self, load: Array) -> Array:
         space, solution = self._energy.space, np.empty_like(load)
-        solution[: space.owned] = self.banded.solve(load[: space.owned]).real
+        values = self._factors.solve(load[: space.owned])
+        solution[: space.owned] = values if np.iscomplexobj(load) else values.real
         space.halo.update(solution)
         return solution
 
@@ -62,6 +71,7 @@ class PolynomialPreconditioner:
         sums = energy.pattern.times(np.abs(self._matrix), np.ones(space.size))
         self._scale = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
         self._lowest = min(0.25, sigma * energy.mass / space.dot(point.u, sums * point.u))
+        self.degree = min(1000, math.ceil(0.75 / math.sqrt(self._lowest)))
 
     def solve(self, load: Array) -> Array:
         pattern = self._energy.pattern
@@ -69,13 +79,36 @@ class PolynomialPreconditioner:
         centre, radius = (1 + self._lowest) / 2, (1 - self._lowest) / 2
         ratio = radius / centre
         chebyshev_update(x, step, product, load, self._scale, 1 / centre, 0.0)
-        for _ in range(min(1000, math.ceil(0.75 / math.sqrt(self._lowest)))):
+        for _ in range(self.degree):
             pattern.add(product, x, None, self._matrix)
             pattern.space.halo.accumulate(product)
             previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
             weights = 2 * ratio / radius, ratio * previous
             chebyshev_update(x, step, product, load, self._scale, *weights)
         return x
+
+
+class GradedPreconditioner:
+    """The polynomial, until its degree has wasted as much as a factorisation would cost."""
+
+    def __init__(self, energy: Energy) -> None:
+        self._energy, nodes = energy, energy.space.nodes
+        self._method: Preconditioner = PolynomialPreconditioner(energy)
+        # Both in products with the matrix.
+        self._solve_cost = 30 if energy.space.dim < 3 else 0.5 * math.sqrt(nodes)
+        self._credit = 300 if energy.space.dim < 3 else nodes / 10
+
+    def update(self, point: Point) -> None:
+        self._method.update(point)
+        if isinstance(self._method, PolynomialPreconditioner):
+            self._credit -= max(0, self._method.degree - self._solve_cost)
+            if self._credit < 0:
+                factors = SymmetricFactors(self._energy.pattern)
+                self._method = DirectPreconditioner(self._energy, factors)
+                self._method.update(point)
+
+    def solve(self, load: Array) -> Array:
+        return self._method.solve(load)
 
 
 class BrickPreconditioner:
@@ -144,6 +177,8 @@ def preconditioner_for(energy: Energy) -> Preconditioner:
     if (derivatives := energy.linear.derivatives) is not None:
         kind = DiagonalisedPreconditioner if derivatives.is_diagonalised else BrickPreconditioner
         return kind(energy, derivatives)
-    if energy.space.dim == 1 and (direct := BandPreconditioner(energy)).banded.applies:
-        return direct
+    if energy.space.dim == 1 and (banded := Banded(energy.pattern)).applies:
+        return DirectPreconditioner(energy, banded)
+    if energy.space.lattice is None and SymmetricFactors.fit(energy.space):
+        return GradedPreconditioner(energy)
     return PolynomialPreconditioner(energy)

@@ -57,6 +57,7 @@ def made_positive(energy: Energy, point: Point) -> Point | None:
     Single negative nodes stay, since the true minimiser on a coarse mesh has them.
     """
     smoothed = point.mass_u / energy.lumped
-    if energy.space.largest(-smoothed) <= 1e-3 * energy.space.largest(smoothed):
+    depth = -np.maximum(smoothed, point.u)  # above degree 1 a positive u has negative loads too
+    if energy.space.largest(depth) <= 1e-3 * energy.space.largest(smoothed):
         return None
-    return energy.at(np.where(smoothed < 0, -point.u, point.u))
+    return energy.at(np.where(depth > 0, -point.u, point.u))

@@ -1,0 +1,88 @@
+"""Sparse factorisations through PETSc, of matrices on a pattern."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.fem.sparse import Pattern
+from gpe_dolfinx.solvers.petsc_tools import wrap
+
+Array = np.ndarray
+
+
+def use_lu(ksp: PETSc.KSP) -> None:
+    ksp.getPC().setType("lu")
+    for package in ("mumps", "superlu_dist"):
+        if PETSc.Sys.hasExternalPackage(package):
+            ksp.getPC().setFactorSolverType(package)
+            return
+
+
+def can_factorise(space: Space) -> bool:
+    """Whether there is a matrix, and its sparse LU takes no more than a few GiB."""
+    return not space.is_nodal and space.nodes <= {1: np.inf, 2: 1_100_000, 3: 100_000}[space.dim]
+
+
+class Coordinates:
+    """Both triangles of a pattern in global numbers, with Dirichlet rows made trivial."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        space, rows, columns = pattern.space, pattern.rows(), pattern.columns
+        self._is_diagonal = rows == columns
+        self._touches_wall = np.isin(rows, space.fixed) | np.isin(columns, space.fixed)
+        numbers = space.layout.index_map.local_to_global(np.arange(space.size, dtype=np.int32))
+        numbers = numbers.astype(PETSc.IntType)
+        self.i, self.j = numbers[np.r_[rows, columns]], numbers[np.r_[columns, rows]]
+
+    def values(self, symmetric: Array, skew: Array | float = 0.0) -> Array:
+        halved = np.where(self._is_diagonal, symmetric / 2, symmetric)  # it is in both triangles
+        return np.concatenate(
+            [np.where(self._touches_wall, self._is_diagonal, halved + s * skew) for s in (1, -1)]
+        )
+
+
+def empty_matrix(like: PETSc.Vec, i: Array, j: Array) -> PETSc.Mat:
+    matrix = PETSc.Mat().create(like.comm)
+    matrix.setSizes((like.sizes,) * 2)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(i.copy(), j.copy())  # which PETSc overwrites
+    return matrix
+
+
+class SymmetricFactors:
+    """LDLᵀ of a real matrix, with the methods of `Banded`."""
+
+    @staticmethod
+    def fit(space: Space) -> bool:
+        return can_factorise(space) and PETSc.Sys.hasExternalPackage("mumps")
+
+    def __init__(self, pattern: Pattern) -> None:
+        space, self._coordinates = pattern.space, Coordinates(pattern)
+        self._load, self._solution = (wrap(space, np.zeros(space.size)) for _ in range(2))
+        self._matrix = empty_matrix(self._load, self._coordinates.i, self._coordinates.j)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._pc = PETSc.PC().create(space.comm)
+        self._pc.setOperators(self._matrix)
+        self._pc.setType("cholesky")
+        self._pc.setFactorSolverType("mumps")
+        self._pc.setFactorSetUpSolverType()
+        factors = self._pc.getFactorMatrix()
+        if space.dim < 3:
+            factors.setMumpsIcntl(7, 2)  # minimum fill, which is far quicker than dissection
+        factors.setMumpsIcntl(13, 1)  # count the negative pivots on several ranks too
+        factors.setMumpsCntl(1, 0.0)  # only a positive matrix is of use, and needs no pivoting
+
+    def factorise(self, first: Array, factor: float, second: Array) -> None:
+        self._matrix.setValuesCOO(self._coordinates.values(first + factor * second))
+        self._pc.setUp()
+
+    def is_positive(self) -> bool:
+        factors = self._pc.getFactorMatrix()
+        return factors.getMumpsInfog(1) >= 0 and factors.getMumpsInfog(12) == 0
+
+    def solve(self, load: Array) -> Array:
+        if np.iscomplexobj(load):
+            return self.solve(load.real) + 1j * self.solve(load.imag)
+        self._load.array_w[:] = load
+        self._pc.apply(self._load, self._solution)
+        return self._solution.array_r.copy()
