@@ -61,6 +61,7 @@ def add_case_arguments(parser: Parser) -> None:
         metavar="C|auto",
         help="takes exp(-iCt) out of the error",
     )
+    add("--adapt", type=number, metavar="EPS", help="refine the mesh to this error in the energy")
     add("--end-time", type=number, metavar="T", help="without --steps, keeps the step size")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="for the case function")
     add("--output", metavar="DIR", help="default: in results/, named after the case")

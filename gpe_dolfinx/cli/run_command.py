@@ -63,7 +63,9 @@ def load_case(arguments: argparse.Namespace, **changes: Any) -> tuple[Case, dict
     PETSc.Options().insertString(arguments.petsc)
     path, settings = case_files.find(arguments.case), case_files.parse_settings(arguments.set)
     case = case_files.load(path, settings)
-    changes |= {name: getattr(arguments, name) for name in ("degree", "elements", "energy_shift")}
+    changes |= {
+        name: getattr(arguments, name) for name in ("degree", "elements", "energy_shift", "adapt")
+    }
     return case_files.adjust(case, **changes), {
         "case": path.stem,
         "case_sha256": hashlib.sha256(path.read_bytes()).hexdigest(),

@@ -15,7 +15,7 @@ type UserFunction = Callable[..., Any] | complex
 
 _WAYS_OUT = {
     ("potential", "inf"): " For a hard wall, let the domain end there, with a Box or a MeshFile. "
-    "Or cap it far above the chemical potential, as in np.minimum(V, 1e6), and use small cells.",
+    "Or cap it far above the chemical potential, as in np.minimum(V, 1e6), and set adapt.",
     ("potential", "-inf"): " Soften the singularity, as in -1 / np.sqrt(r**2 + a**2), or put it "
     "on a cell border of simplices, which do not sample it there.",
     ("absorption", "inf"): " A layer must rise smoothly, or it reflects like a wall.",

@@ -3,8 +3,9 @@
 DENSITY = "density.png"
 PHASE = "phase.png"
 INVARIANTS = "invariants.png"
+MESH = "mesh.png"
 ISOSURFACES = "isosurfaces.png"
 SLICES = "slices.png"
 MOVIES = {"gif": "density.gif", "mp4": "density.mp4"}
 
-PICTURES = (DENSITY, PHASE, INVARIANTS, ISOSURFACES, SLICES, *MOVIES.values())
+PICTURES = (DENSITY, PHASE, INVARIANTS, MESH, ISOSURFACES, SLICES, *MOVIES.values())

@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from gpe_dolfinx.output.saved_run import load
-from gpe_dolfinx.output.snapshot_format import XDMF_FILE, Snapshot, read_snapshots
+from gpe_dolfinx.output.snapshot_format import XDMF_FILE, Mesh, Snapshot, read_snapshots
 from gpe_dolfinx.output.snapshot_xdmf import write_xdmf
 from gpe_dolfinx.plots import files
 from gpe_dolfinx.plots.film import Film, spread
 from gpe_dolfinx.plots.framing import Style
 from gpe_dolfinx.plots.invariants import invariants_sheet
+from gpe_dolfinx.plots.mesh import MOST_PARTS, mesh_sheet
 from gpe_dolfinx.plots.movie import MOST_FRAMES, write_movie
 from gpe_dolfinx.plots.overview import default_choice, density_sheet, phase_sheet
 from gpe_dolfinx.plots.vortex_marks import mark_vortices
@@ -49,6 +50,12 @@ def draw_gallery(
         yield sheet.save(target / name)
     if has_rows:
         yield invariants_sheet(film.title, run.diagnostics).save(target / files.INVARIANTS)
+    if len(run.times) and isinstance((first := read_snapshots(folder)[0]).geometry, Mesh):
+        if sum(first.geometry.cells) <= MOST_PARTS:
+            sheet = mesh_sheet(film.title, folder, first, run.summary["degree"])
+            yield sheet.save(target / files.MESH)
+        else:
+            print(f"{files.MESH} was not drawn: the cells are too many to see.", file=sys.stderr)
     if film.with_density and film.with_density[0].geometry.dim == 3:
         yield from _draw_volumes(target, film, _choose(film.with_density, times), style)
     if movie_format:

@@ -19,7 +19,7 @@ class MeshSampler:
     def __init__(self, folder: Path, snapshot: Snapshot) -> None:
         self.geometry = snapshot.geometry
         extremes, fine_sizes = [], []
-        for points, cells in _mesh_pieces(folder, snapshot):
+        for points, cells in mesh_pieces(folder, snapshot):
             if len(cells):
                 extremes += [points.min(axis=0), points.max(axis=0)]
                 some_cells = cells[:: 1 + len(cells) // 10_000]
@@ -30,7 +30,7 @@ class MeshSampler:
         self._spacing = lengths / (self._shape - 1)
         self._located = [
             list(self._locate((points - self._origin) / self._spacing, cells))
-            for points, cells in _mesh_pieces(folder, snapshot)
+            for points, cells in mesh_pieces(folder, snapshot)
         ]
 
     def sample(self, pieces: Iterable[np.ndarray], dtype: type) -> Raster:
@@ -74,7 +74,7 @@ class MeshSampler:
             )
 
 
-def _mesh_pieces(folder: Path, snapshot: Snapshot) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def mesh_pieces(folder: Path, snapshot: Snapshot) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The points of each piece, and its cells in terms of them."""
     dim, first_point = snapshot.geometry.dim, 0
     for piece in open_pieces(folder, snapshot.mesh_pieces()):

@@ -19,11 +19,13 @@ _BAR_GAP, _BAR_WIDTH = 0.1, 0.13
 
 
 class Sheet:
-    def __init__(self, title: str, count: int = 1, aspect: float = 0.6, columns: int = 0) -> None:
-        """`aspect` is a panel's height over its width."""
+    def __init__(
+        self, title: str, count: int = 1, aspect: float = 0.6, columns: int = 0, size: float = 0
+    ) -> None:
+        """`aspect` is a panel's height over its width, and `size` its longer side in inches."""
         columns = columns or min(count, 2 if count == 4 or aspect < 0.55 else 3)
         longest = 6.4 if count == 1 and aspect < 0.8 else 5.0 if count == 1 or aspect < 0.8 else 3.5
-        self._panel = longest * np.array([1, aspect]) / max(1, aspect)
+        self._panel = (size or longest) * np.array([1, aspect]) / max(1, aspect)
         pitch = self._panel + np.array([_LEFT + _RIGHT, _BELOW + _ABOVE])
         self._size = pitch * [columns, -(-count // columns)] + [0, _HEADING]
         self.figure = Figure(tuple(self._size), DOTS_PER_INCH)

@@ -18,9 +18,33 @@ def use_lu(ksp: PETSc.KSP) -> None:
             return
 
 
+def mumps_factors(pc: PETSc.PC, dim: int) -> PETSc.Mat:
+    """To take options, before they are computed."""
+    pc.setFactorSetUpSolverType()
+    factors = pc.getFactorMatrix()
+    if dim < 3:
+        factors.setMumpsIcntl(7, 2)  # minimum fill, which is far quicker to find than dissection
+    return factors
+
+
 def can_factorise(space: Space) -> bool:
     """Whether there is a matrix, and its sparse LU takes no more than a few GiB."""
     return not space.is_nodal and space.nodes <= {1: np.inf, 2: 1_100_000, 3: 100_000}[space.dim]
+
+
+class Budget:
+    """Tells when iterations have wasted what a factorisation costs, as they do on graded meshes."""
+
+    def __init__(self, space: Space) -> None:
+        # In products with the matrix.
+        self._solve_cost, self._left = (30, 400.0) if space.dim < 3 else (60, space.nodes / 10)
+        if space.lattice is not None or not can_factorise(space):
+            self._left = np.inf
+
+    def is_spent(self, products: int, solves: float = 1) -> bool:
+        """After these products, which did the work of so many solves with the factors."""
+        self._left -= max(0, products - solves * self._solve_cost)
+        return self._left < 0
 
 
 class Coordinates:
@@ -52,10 +76,6 @@ def empty_matrix(like: PETSc.Vec, i: Array, j: Array) -> PETSc.Mat:
 class SymmetricFactors:
     """LDLᵀ of a real matrix, with the methods of `Banded`."""
 
-    @staticmethod
-    def fit(space: Space) -> bool:
-        return can_factorise(space) and PETSc.Sys.hasExternalPackage("mumps")
-
     def __init__(self, pattern: Pattern) -> None:
         space, self._coordinates = pattern.space, Coordinates(pattern)
         self._load, self._solution = (wrap(space, np.zeros(space.size)) for _ in range(2))
@@ -65,10 +85,7 @@ class SymmetricFactors:
         self._pc.setOperators(self._matrix)
         self._pc.setType("cholesky")
         self._pc.setFactorSolverType("mumps")
-        self._pc.setFactorSetUpSolverType()
-        factors = self._pc.getFactorMatrix()
-        if space.dim < 3:
-            factors.setMumpsIcntl(7, 2)  # minimum fill, which is far quicker than dissection
+        factors = mumps_factors(self._pc, space.dim)
         factors.setMumpsIcntl(13, 1)  # count the negative pivots on several ranks too
         factors.setMumpsCntl(1, 0.0)  # only a positive matrix is of use, and needs no pivoting
 

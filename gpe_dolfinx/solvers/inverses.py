@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from gpe_dolfinx.solvers.banded import Banded
-from gpe_dolfinx.solvers.factors import Coordinates, empty_matrix, use_lu
+from gpe_dolfinx.solvers.factors import Coordinates, empty_matrix, mumps_factors, use_lu
 from gpe_dolfinx.solvers.petsc_tools import wrap
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
 
@@ -79,6 +79,8 @@ class FactorisedInverse(Inverse):
         use_lu(ksp)
         ksp.setOptionsPrefix("factor_")
         ksp.setFromOptions()
+        if ksp.getPC().getFactorSolverType() == "mumps":
+            mumps_factors(ksp.getPC(), self.space.dim)
         self._factors[theta] = ksp, diagonal
 
     def _real_split(self) -> PETSc.Mat:

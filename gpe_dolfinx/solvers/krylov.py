@@ -4,7 +4,7 @@ import numpy as np
 
 from gpe_dolfinx.kernels.vectors import bilinear, cocg_turn, cocg_update
 from gpe_dolfinx.runtime.parallel import total
-from gpe_dolfinx.solvers.factors import can_factorise
+from gpe_dolfinx.solvers.factors import Budget, can_factorise
 from gpe_dolfinx.solvers.inverses import SINGLE_REACH, Inverse
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
 from gpe_dolfinx.solvers.systems import System
@@ -25,6 +25,7 @@ class KrylovInverse(Inverse):
         self._typical = space.largest(matrix.hamiltonian.assembler.lumped_mass) ** -0.5
         # Beyond this many iterations a factorisation is cheaper, where one fits.
         self._patience = 400 * space.dim if can_factorise(space) else 20_000
+        self._budget = Budget(space)
 
     def update(self) -> None:
         self._system.update()
@@ -36,7 +37,8 @@ class KrylovInverse(Inverse):
         method = self._cocg if self.matrix.hamiltonian.is_real else self._bicgstab
         with np.errstate(all="ignore"):
             iterations = method(reduction**2)
-        self.struggles = iterations == self._patience
+        solves = max(1, -np.log10(reduction) / 2)  # with the factors of an earlier matrix
+        self.struggles = iterations == self._patience or self._budget.is_spent(iterations, solves)
         self._system.unload(x, solution, unit)
         return iterations
 

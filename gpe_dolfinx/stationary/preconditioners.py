@@ -4,12 +4,13 @@ import math
 from typing import Protocol
 
 import numpy as np
+from petsc4py import PETSc
 
 from gpe_dolfinx.fem.bricks import Derivatives
 from gpe_dolfinx.kernels.vectors import chebyshev_update
 from gpe_dolfinx.solvers.banded import Banded
 from gpe_dolfinx.solvers.brick_inverse import BrickSweeps
-from gpe_dolfinx.solvers.factors import SymmetricFactors
+from gpe_dolfinx.solvers.factors import Budget, SymmetricFactors
 from gpe_dolfinx.solvers.inverses import chebyshev_weights
 from gpe_dolfinx.stationary.energy import Energy, Point
 
@@ -92,20 +93,15 @@ class GradedPreconditioner:
     """The polynomial, until its degree has wasted as much as a factorisation would cost."""
 
     def __init__(self, energy: Energy) -> None:
-        self._energy, nodes = energy, energy.space.nodes
+        self._energy, self._budget = energy, Budget(energy.space)
         self._method: Preconditioner = PolynomialPreconditioner(energy)
-        # Both in products with the matrix.
-        self._solve_cost = 30 if energy.space.dim < 3 else 0.5 * math.sqrt(nodes)
-        self._credit = 300 if energy.space.dim < 3 else nodes / 10
 
     def update(self, point: Point) -> None:
-        self._method.update(point)
-        if isinstance(self._method, PolynomialPreconditioner):
-            self._credit -= max(0, self._method.degree - self._solve_cost)
-            if self._credit < 0:
-                factors = SymmetricFactors(self._energy.pattern)
-                self._method = DirectPreconditioner(self._energy, factors)
-                self._method.update(point)
+        (method := self._method).update(point)
+        if isinstance(method, PolynomialPreconditioner) and self._budget.is_spent(method.degree):
+            factors = SymmetricFactors(self._energy.pattern)
+            self._method = DirectPreconditioner(self._energy, factors)
+            self._method.update(point)
 
     def solve(self, load: Array) -> Array:
         return self._method.solve(load)
@@ -179,6 +175,5 @@ def preconditioner_for(energy: Energy) -> Preconditioner:
         return kind(energy, derivatives)
     if energy.space.dim == 1 and (banded := Banded(energy.pattern)).applies:
         return DirectPreconditioner(energy, banded)
-    if energy.space.lattice is None and SymmetricFactors.fit(energy.space):
-        return GradedPreconditioner(energy)
-    return PolynomialPreconditioner(energy)
+    can_count_pivots = PETSc.Sys.hasExternalPackage("mumps")
+    return (GradedPreconditioner if can_count_pivots else PolynomialPreconditioner)(energy)

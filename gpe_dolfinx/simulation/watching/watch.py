@@ -186,7 +186,12 @@ class Watch:
                     remedy += f", or use energy_shift='auto'{steps}"
         else:
             remedy = f"Use cells about {factor:.1f} times smaller"
-            if isinstance(case.domain, Box):
+            if case.adapt:
+                remedy = (
+                    "Lower adapt, or start from a mesh that is finer where the state goes, since "
+                    "adapt sees only the initial state"
+                )
+            elif isinstance(case.domain, Box):
                 cells = " × ".join(f"{round_up(n * factor):,}" for n in case.domain.cells)
                 remedy = f"Use about {cells} cells"
             if worst.cause == "potential":
