@@ -10,10 +10,10 @@ from typing import Any
 type Line = tuple[str, str, str, bool]  # work, measurement, target, and whether it is met
 
 
-def launch(ranks: int, *words: object) -> str:
+def launch(ranks: int, *words: object, cwd: Path | None = None) -> str:
     launcher = [Path(sys.executable).parent / "mpirun", "-n", ranks] if ranks > 1 else []
     command = list(map(str, [*launcher, sys.executable, *words]))
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return subprocess.run(command, capture_output=True, text=True, check=True, cwd=cwd).stdout
 
 
 def timed(*words: object) -> float:

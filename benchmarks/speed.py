@@ -3,10 +3,14 @@
 Usage: python -m benchmarks.speed [BENCHMARK ...]
 """
 
+import io
 import math
+import shutil
 import subprocess
 import sys
+import tarfile
 from collections.abc import Iterator, Sequence
+from itertools import product
 from operator import itemgetter
 from pathlib import Path
 from time import perf_counter
@@ -18,11 +22,13 @@ from benchmarks.race import race
 from benchmarks.verdicts import markdown
 from gpe_dolfinx import load
 
-FOLDER = Path("results/bench/run")
+FOLDER = Path("results/bench/run").absolute()
+FIRST_RELEASE = "10dc449"
 
 
-def solve(ranks: int, case: object, *options: object) -> dict[str, Any]:
-    launch(ranks, "-m", "gpe_dolfinx", case, *options, "--output", FOLDER, "--overwrite")
+def solve(ranks: int, case: object, *options: object, cwd: Path | None = None) -> dict[str, Any]:
+    shutil.rmtree(FOLDER, ignore_errors=True)  # a release may not know what a later one wrote
+    launch(ranks, "-m", "gpe_dolfinx", case, *options, "--output", FOLDER, cwd=cwd)
     return load(FOLDER).summary
 
 
@@ -130,6 +136,47 @@ def tensor() -> Iterator[Line]:
     yield "The same on 257³ nodes: memory", f"{memory:.1f} GiB", "6 GiB", memory <= 6
 
 
+def _first_release() -> Path:
+    folder = FOLDER.with_name("release").absolute()
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "gpe_dolfinx"])
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
+def degrees() -> Iterator[Line]:
+    for (problem, nodes, steps), degree in product((("patch", 1000, 8), ("cube", 64, 3)), (2, 4)):
+        settings = {"problem": problem, "steps": steps, "cells": nodes}
+        words = [problems.__file__, "--degree", degree, "--cells", nodes // degree]
+        words += [f"--set={name}={value}" for name, value in settings.items()]
+        turns = [(solve(2, *words), solve(2, *words, cwd=_first_release())) for _ in range(2)]
+        mine, theirs = (
+            min(side, key=itemgetter("seconds_per_step")) for side in zip(*turns, strict=True)
+        )
+        gap = abs(mine["final"]["interaction_energy"] / theirs["final"]["interaction_energy"] - 1)
+        now, then = (1e6 * run["seconds_per_step"] / run["nodes"] for run in (mine, theirs))
+        yield (
+            f"`re` step a node, {problem}, simplices of degree {degree}, against {FIRST_RELEASE}",
+            f"{then / now:.1f}× ({now:.2f} µs, {then:.2f} µs); {mine['final']['iterations']} "
+            f"iterations, {theirs['final']['iterations']}; results {gap:.0e} apart",
+            "3×",
+            then >= 3 * now and gap < 1e-8,
+        )
+
+
+def disk() -> Iterator[Line]:
+    mine, theirs = probe(1, "disk").values()
+    yield (
+        "Two modes in a hard disk: curved elements, against the best `sp2` of all grids up to one "
+        "that takes ten times as long",
+        f"Error {mine['error']:.0e} in {mine['seconds']:.2f} s; {theirs['error']:.0e} in "
+        f"{theirs['seconds']:.0f} s",
+        "1e-5, 10× sooner",
+        mine["error"] <= 1e-5 < theirs["error"],
+    )
+
+
 def gauss() -> Iterator[Line]:
     mine, theirs = (
         probe(1, "race_problems", "solitons", 112, 12, scheme, steps, "elements=tensor")
@@ -224,7 +271,19 @@ BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(line, patch, nonlinearity, unstructured, cube, long_steps, spectral),
-        *(tensor, race, gauss, vortex_lattice, accuracy, mott, output, start_up, scaling),
+        *(
+            degrees,
+            disk,
+            tensor,
+            race,
+            gauss,
+            vortex_lattice,
+            accuracy,
+            mott,
+            output,
+            start_up,
+            scaling,
+        ),
     )
 }
 

@@ -1,7 +1,8 @@
-// An annulus with radii 2 and 6. Remake ring.msh with: gmsh -2 ring.geo
+// An annulus with radii 2 and 6, in curved cells. Remake ring.msh with: gmsh -2 ring.geo
 SetFactory("OpenCASCADE");
-Mesh.MeshSizeMin = 0.15;
-Mesh.MeshSizeMax = 0.15;
+Mesh.MeshSizeMin = 0.35;
+Mesh.MeshSizeMax = 0.35;
+Mesh.ElementOrder = 3;
 
 Circle(1) = {0, 0, 0, 2};
 Circle(2) = {0, 0, 0, 6};

@@ -1,4 +1,4 @@
-"""A persistent current in a ring meets a barrier, on a Gmsh mesh with a hole (2D).
+"""A persistent current in a ring meets a barrier, on a curved Gmsh mesh with a hole (2D).
 
 The ground state between hard walls is given four turns of phase, and the barrier is raised
 slowly. Units: hbar = m = 1. ring.geo makes the mesh.
@@ -21,7 +21,7 @@ def case(beta: float = 500, turns: int = 4, height: float = 5) -> Case:
         equation=Equation(potential=barrier, beta=beta),
         initial=Imprint(GroundState(), vortices=[(0, 0, turns)]),
         scheme="cn",
-        degree=2,
+        degree=3,
         energy_shift="auto",
         end_time=10,
         steps=800,

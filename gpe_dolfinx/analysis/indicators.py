@@ -20,6 +20,7 @@ from gpe_dolfinx.fem.formulas import OnCells, Sampled, Values, formula, jet
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.tensor_element import product_points
 from gpe_dolfinx.fem.variables import compile_form
+from gpe_dolfinx.meshes.layout import outer_facets
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.runtime.parallel import collectively, total
 
@@ -158,8 +159,7 @@ class Estimator:
             c: dolfinx.fem.Constant(mesh, np.float64(known[c.name])) for c in form.constants()
         }
         kinds, topology = dolfinx.fem.IntegralType, mesh.topology
-        topology.create_connectivity(space.dim - 1, space.dim)
-        outer = dolfinx.mesh.exterior_facet_indices(topology)
+        outer = outer_facets(mesh)
         inner = np.setdiff1d(np.arange(topology.index_map(space.dim - 1).size_local), outer)
         free = {}
         for kind, facets in ((kinds.exterior_facet, outer), (kinds.interior_facet, inner)):

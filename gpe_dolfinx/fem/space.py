@@ -15,7 +15,7 @@ from gpe_dolfinx.fem.symbols import Symbols, symbols_of
 from gpe_dolfinx.fem.tensor_element import TensorElement, lagrange
 from gpe_dolfinx.meshes.adapted import AdaptedMesh
 from gpe_dolfinx.meshes.box_layout import BoxLayout
-from gpe_dolfinx.meshes.layout import Layout
+from gpe_dolfinx.meshes.layout import Layout, outer_facets
 from gpe_dolfinx.meshes.mesh_layout import MeshLayout
 from gpe_dolfinx.model.domains import Box, MeshFile
 from gpe_dolfinx.runtime.messages import log
@@ -45,8 +45,7 @@ def _layout(domain: Any, degree: int, comm: MPI.Comm, kind: str) -> Layout:
         mesh, walls = read_mesh(comm, domain.path, domain.boundary)
     else:
         check_mesh(mesh := domain)
-        mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-        walls = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+        walls = outer_facets(mesh)
     return MeshLayout(mesh, walls, element(mesh.topology.dim, degree, kind).basix)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from gpe_dolfinx.meshes.blocks import Blocks
 from gpe_dolfinx.meshes.cells import Tiling, affine_domain
 from gpe_dolfinx.meshes.geometry import Geometry
-from gpe_dolfinx.meshes.layout import Layout, staying
+from gpe_dolfinx.meshes.layout import Layout, outer_facets, staying
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.runtime.parallel import first_row
 
@@ -203,8 +203,7 @@ class BoxLayout(Layout):
 
     def walls_of(self, mesh: dolfinx.mesh.Mesh) -> Array:
         dim, is_wall = self.box.dim, np.equal(self.box.boundary, "dirichlet")
-        mesh.topology.create_connectivity(dim - 1, dim)
-        facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+        facets = outer_facets(mesh)
         middles = dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)[:, :dim]
         gaps = np.abs(middles[..., None] - self.box.bounds).min(axis=2) / self.widths
         return facets[is_wall[gaps.argmin(axis=1)]]

@@ -18,6 +18,7 @@ from gpe_dolfinx.meshes.formats.msh import read_msh
 from gpe_dolfinx.meshes.formats.simplices import Simplices, simplices_of
 from gpe_dolfinx.meshes.formats.xdmf import read_xdmf
 from gpe_dolfinx.meshes.geometry import Geometry, order_of
+from gpe_dolfinx.meshes.layout import outer_facets
 from gpe_dolfinx.runtime.errors import InputError, unknown_name
 from gpe_dolfinx.runtime.parallel import collectively, total
 
@@ -44,9 +45,8 @@ def read_mesh(
         whole = Simplices(np.empty((0, dim)), np.empty((0, nodes), dtype=np.int64), {})
     domain = simplex_domain(dim, order_of(dim, nodes) or 1)
     mesh = dolfinx.mesh.create_mesh(comm, whole.cells, domain, whole.points)
-    mesh.topology.create_connectivity(dim - 1, dim)
 
-    exterior = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    exterior = outer_facets(mesh)
     walls, unlisted = [], exterior[:0] if boundary == "neumann" else exterior
     for group, condition in conditions.items():
         facets = _local_facets(mesh, groups.get(group, np.empty((0, dim), dtype=np.int64)), group)

@@ -21,6 +21,21 @@ def staying(comm: MPI.Comm, cells: int) -> Any:
     return lambda *_: dolfinx.graph.adjacencylist(ranks)._cpp_object
 
 
+def outer_facets(mesh: dolfinx.mesh.Mesh) -> Array:
+    """This rank's own facets on the boundary. Collective."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    if dim > 1:
+        return dolfinx.mesh.exterior_facet_indices(topology)
+    # In 1D that takes a border between ranks for one, unless the mesh has ghost cells.
+    vertices, cells = topology.index_map(0), dolfinx.la.vector(topology.index_map(0))
+    np.add.at(
+        cells.array, topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local], 1
+    )
+    cells.scatter_reverse(dolfinx.la.InsertMode.add)
+    return np.flatnonzero(cells.array[: vertices.size_local] == 1).astype(np.int32)
+
+
 class Halo:
     """Exchanges the values at shared nodes, between neighbouring ranks only."""
 

@@ -38,6 +38,14 @@ def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) ->
         indices = 4 * (per_cell + len(reference.pairs[0]))
     needed = cells * indices + 36 * entries + 48 * nodes
     stepping = 8 * samples + 8 * entries + (180 if reference.is_tensor else 130) * nodes
+    if (
+        dim > 1
+        and not reference.is_tensor
+        and (case.degree > 1 or dim > 2 or case.adapt or not isinstance(case.domain, Box))
+    ):
+        stepping += 24 * entries  # for Gauss–Seidel
+    if case.adapt:  # two DOLFINx meshes with their edges, and the factors of a graded matrix
+        needed += 500 * cells + min(nodes, 1e6 if dim < 3 else 1e5) * (0, 2500, 12_000)[dim - 1]
     stepping += _STAGES.get(case.scheme, 0) * (380 * nodes + 16 * entries)
     if case.scheme in SPECTRAL_SPLITTINGS:
         stepping = 200 * nodes * ranks

@@ -40,10 +40,11 @@ class Budget:
         self._solve_cost, self._left = (30, 400.0) if space.dim < 3 else (60, space.nodes / 10)
         if space.lattice is not None or not can_factorise(space):
             self._left = np.inf
+        self._whole = self._left
 
     def is_spent(self, products: int, solves: float = 1) -> bool:
         """After these products, which did the work of so many solves with the factors."""
-        self._left -= max(0, products - solves * self._solve_cost)
+        self._left = min(self._whole, self._left - products + solves * self._solve_cost)
         return self._left < 0
 
 

@@ -37,7 +37,7 @@ class KrylovInverse(Inverse):
         method = self._cocg if self.matrix.hamiltonian.is_real else self._bicgstab
         with np.errstate(all="ignore"):
             iterations = method(reduction**2)
-        solves = max(1, -np.log10(reduction) / 2)  # with the factors of an earlier matrix
+        solves = max(2, -0.45 * np.log10(reduction))  # complex ones, for an earlier matrix
         self.struggles = iterations == self._patience or self._budget.is_spent(iterations, solves)
         self._system.unload(x, solution, unit)
         return iterations

@@ -43,6 +43,16 @@ def ring(saved):
     assert saved.diagnostics["angular_momentum"][0] == pytest.approx(4, abs=0.01)
 
 
+def bucket(saved):
+    x, y, time = (saved.vortices[name][-1] for name in ("x", "y", "time"))
+    assert np.arctan2(y, x) / time == pytest.approx(1 / (9**2 - 5**2), rel=0.1)
+
+
+def dumbbell(saved):
+    assert saved.summary["adaptation"][-1]["estimate"] < 0.01
+    assert saved.diagnostics["imbalance"][0] < saved.diagnostics["imbalance"][-1] < 0
+
+
 def trap_3d(saved):
     assert saved.summary["ground_state"]["chemical_potential"] == pytest.approx(4.3611, abs=1e-4)
 
@@ -65,7 +75,9 @@ SHRUNK = {
     lattice_1d: "--end-time 0.01",
     lattice_2d: "--cells 100 --end-time 0.01",
     rotating: "--cells 32 --end-time 0.1",
-    ring: "--degree 1 --end-time 0.1",
+    ring: "--degree 2 --end-time 0.1",
+    bucket: "--degree 2 --end-time 20 --steps 100",
+    dumbbell: "--adapt 0.01 --end-time 0.6",
     trap_3d: "--end-time 0.05",
     stirring: "--end-time 4",
     anderson: "--steps 400 --degree 3",

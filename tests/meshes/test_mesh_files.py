@@ -259,9 +259,6 @@ def with_h5(change):
         (".msh", lambda path: with_bytes(path, b""), "empty"),
         (".msh", lambda path: with_bytes(path, bytes(range(256))), "not a Gmsh mesh"),
         (".geo", lambda path: with_bytes(path, b"Point(1) = {0, 0, 0};"), "Mesh a .geo script"),
-        (".msh", lambda path: meshes.disk(path, ElementOrder=2), r"curved.*-order 1.*degree="),
-        (".msh", lambda path: meshes.ball(path, ElementOrder=2), "curved second-order"),
-        (".msh", lambda path: meshes.disk(path, ElementOrder=3), "order 3"),
         (".msh", lambda path: square(path, RecombineAll=1), "quadrilateral"),
         (".msh", lambda path: meshes.ball(path, SubdivisionAlgorithm=2), "hexahedron"),
         (".msh", lambda path: meshes.disk(path, MshFileVersion=4.0), "format 4"),
@@ -375,7 +372,10 @@ def one_triangle(points, order=1):
         (lambda: dolfinx_mesh.create_unit_square(SELF, 2, 2, dtype=np.float32), "float32"),
         (lambda: one_triangle(SQUARE[:3]), "2D cells lie in 3D"),
         (lambda: one_triangle([[0, 0], [1, 1], [2, 2]]), r"degenerate.*\(1, 1\)"),
-        (lambda: one_triangle([[0, 0], [2, 0], [0, 2], [1.2, 1.2], [0, 1], [1, 0]], 2), "curved"),
+        (
+            lambda: one_triangle([[0, 0], [2, 0], [0, 2], [0.2, 0.2], [0, 1], [1, 0]], 2),
+            r"near \(.*inside out|inside out.*\(",
+        ),
     ],
 )
 def test_unusable_dolfinx_mesh(make, cause):
@@ -407,9 +407,15 @@ def test_rank_count_changes_nothing(tmp_path):
     square(tmp_path / "baffle.msh", baffle, size=0.125)
     meshes.ball(tmp_path / "ball.msh")
     written(tmp_path / "two_cells.xdmf", {"triangle": HALVES})
+    written(
+        tmp_path / "line.xdmf",
+        {"line": [[k, k + 1] for k in range(12)]},
+        [[k, 0] for k in range(13)],
+    )
     with_bytes(tmp_path / "empty.msh", b"")
     expected = json.loads(json.dumps(describe_on_all_ranks(tmp_path)))
     assert len(expected["baffle"][1]) == 6
+    assert len(expected["line"][1]) == 2
     for ranks in (2, 3):
         assert run_on_ranks(ranks, __file__, tmp_path) == expected
 

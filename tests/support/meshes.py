@@ -5,7 +5,12 @@ Further keywords are Gmsh's `Mesh.*` options, such as `MshFileVersion=2.2` or `B
 
 from contextlib import contextmanager
 
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
 import gmsh
+import numpy as np
 
 
 @contextmanager
@@ -72,3 +77,28 @@ def l_shape(path, size=0.5, **options):
         whole, quadrant = occ.addRectangle(-1, -1, 0, 2, 2), occ.addRectangle(0, -1, 0, 1, 1)
         occ.cut([(2, whole)], [(2, quadrant)])
     return path
+
+
+def simplices(cells, points, dim, order, comm, variant="equispaced"):
+    """A DOLFINx mesh from the first rank's cells and points."""
+    cell, variant = ["triangle", "tetrahedron"][dim - 2], basix.LagrangeVariant[variant]
+    element = basix.ufl.element("Lagrange", cell, order, lagrange_variant=variant, shape=(dim,))
+    first = slice(None if comm.rank == 0 else 0)
+    return dolfinx.mesh.create_mesh(comm, cells[first], element, points[first])
+
+
+def mapped_ball(comm, count, order, dim=2, variant="gll_warped", bend=1):
+    """The unit disk or ball as the image of a square or cube, made with DOLFINx alone."""
+    corners, alone = [[-1] * dim, [1] * dim], MPI.COMM_SELF
+    if dim == 2:
+        crossed = dolfinx.mesh.DiagonalType.crossed
+        cube = dolfinx.mesh.create_rectangle(alone, corners, [count] * 2, diagonal=crossed)
+    else:
+        cube = dolfinx.mesh.create_box(alone, corners, [count] * 3)
+    placing = basix.LagrangeVariant[variant]
+    element = basix.ufl.element("Lagrange", cube.basix_cell(), order, lagrange_variant=placing)
+    nodes = dolfinx.fem.functionspace(cube, element)
+    x = nodes.tabulate_dof_coordinates()[:, :dim]
+    shell, radius = np.abs(x).max(axis=1), np.linalg.norm(x, axis=1) + 1e-300
+    x = x * (0.7 * (1 - shell**4) + shell**5 / radius)[:, None] ** bend
+    return simplices(nodes.dofmap.list.astype(np.int64), x, dim, order, comm, variant)
