@@ -3,7 +3,6 @@
 Usage: python -m benchmarks.disk. Prints a line of JSON.
 """
 
-import itertools
 import json
 from time import perf_counter
 
@@ -34,28 +33,34 @@ def attempt(case: Case) -> dict[str, float]:
     return {"seconds": seconds, "error": float(error), "nodes": result.summary["nodes"]}
 
 
-def on_grid(cells: int, steepness: float, phase: float) -> Case:
+def on_grid(cells: int, steepness: float) -> Case:
     """The wall is as high as the grid can resolve, and moved in by the depth that u enters it.
 
-    In a step, it turns u by `phase`.
+    The step is the longest at which no mode resonates: longer ones blow up.
     """
     box = Box([(-1.15 * RADIUS, 1.15 * RADIUS)] * 2, cells, "periodic")
     width = 2.3 * RADIUS / cells
     height, edge = (steepness / width) ** 2 / 2, RADIUS - width / steepness
     wall = Equation(potential=lambda x: height * np.clip((np.hypot(*x) - edge) / width + 0.5, 0, 1))
-    return Case(box, wall, exact, END_TIME, round(END_TIME * height / phase), scheme="sp2")
+    return Case(
+        box,
+        wall,
+        exact,
+        END_TIME,
+        round(END_TIME * (height + (np.pi / width) ** 2) / 3),
+        scheme="sp2",
+    )
 
 
 def main() -> None:
     mesh: MeshFile = bundled("bucket").domain
     curved = Case(mesh, Equation(), exact, END_TIME, 4, scheme="gauss6", degree=4)
-    attempt(curved), attempt(on_grid(32, 1, 1))  # so that nothing is left to compile
+    attempt(curved), attempt(on_grid(32, 1))  # so that nothing is left to compile
     ours = min((attempt(curved) for _ in range(3)), key=lambda found: found["seconds"])
     # Finer grids, until even the quickest run on one takes ten times as long as ours.
     tried: list[dict[str, float]] = []
     for cells in (64, 96, 128, 192, 256, 384, 512, 768, 1024):
-        settings = itertools.product((0.7, 1.4), (0.1, 0.3))
-        tried += (found := [attempt(on_grid(cells, *each)) for each in settings])
+        tried += (found := [attempt(on_grid(cells, steepness)) for steepness in (0.5, 1, 1.5)])
         if min(each["seconds"] for each in found) > 10 * ours["seconds"]:
             break
     print(json.dumps({"elements": ours, "splitting": min(tried, key=lambda each: each["error"])}))

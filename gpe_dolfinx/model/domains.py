@@ -68,7 +68,7 @@ class Box:
 
 @dataclass(frozen=True, init=False)
 class MeshFile:
-    """A Gmsh or XDMF mesh of triangles or tetrahedra.
+    """A Gmsh or XDMF mesh of triangles or tetrahedra, which may be curved.
 
     Args:
         path: A relative path starts at the case file.

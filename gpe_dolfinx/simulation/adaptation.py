@@ -63,6 +63,8 @@ class Adaptation:
             with silenced():
                 function = as_function(self._state, given)
         log.info(f"Adapting the mesh, to a relative error of {self._goal:g} in the energy ...")
+        if given.lattice is None:
+            log.info("  The boundary keeps the shape that the given cells have.")
         while True:
             if function:
                 u, adapted = np.zeros(space.size, dtype=complex), Adapted(space, self._rounds)

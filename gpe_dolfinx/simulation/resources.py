@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from gpe_dolfinx.fem.space import element
 from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
+from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.simulation.preflight import layers
@@ -38,11 +39,8 @@ def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) ->
         indices = 4 * (per_cell + len(reference.pairs[0]))
     needed = cells * indices + 36 * entries + 48 * nodes
     stepping = 8 * samples + 8 * entries + (180 if reference.is_tensor else 130) * nodes
-    if (
-        dim > 1
-        and not reference.is_tensor
-        and (case.degree > 1 or dim > 2 or case.adapt or not isinstance(case.domain, Box))
-    ):
+    has_stencil = (dim, case.degree) == (2, 1) and isinstance(case.domain, Box) and not case.adapt
+    if dim > 1 and not (reference.is_tensor or has_stencil):
         stepping += 24 * entries  # for Gauss–Seidel
     if case.adapt:  # two DOLFINx meshes with their edges, and the factors of a graded matrix
         needed += 500 * cells + min(nodes, 1e6 if dim < 3 else 1e5) * (0, 2500, 12_000)[dim - 1]

@@ -274,3 +274,13 @@ def test_a_failed_ground_state_does_not_cost_the_earlier_run(cli, tmp_path):
     cli(*job)
     assert "still holds the earlier run" in cli(*job, "--set", "beta=-100", status=1)
     assert summary(tmp_path)["status"] == "completed"
+
+
+def test_a_run_stored_in_format_version_3_resumes_on_its_adapted_mesh(cli, tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/format_3", tmp_path, dirs_exist_ok=True)
+    before = load(tmp_path)
+    printed = cli(tmp_path / "disk.py", "--output", tmp_path, "--resume")
+    assert "Resuming from step 1" in printed and "Round" not in printed
+    final = summary(tmp_path)["final"]
+    assert summary(tmp_path)["nodes"] == before.summary["adaptation"][-1]["nodes"]
+    assert (final["step"], final["energy"]) == (2, pytest.approx(before.diagnostics["energy"][0]))
