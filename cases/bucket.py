@@ -3,7 +3,7 @@
 Its mirror image drives it round at the rate 1 / (R² - r²), where R = 9 is the radius less
 the layer in which the gas heals.
 Units: hbar = m = 1. bucket.geo makes the mesh.
-Cost: COST
+Cost: half a minute, for an error of 1e-3.
 
     python -m gpe_dolfinx cases/bucket.py
 """
