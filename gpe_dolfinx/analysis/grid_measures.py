@@ -1,6 +1,7 @@
 """The same measures for a trigonometric series."""
 
 from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,12 +19,14 @@ class GridMeasures(Measures):
 
     def _integrate(self, densities: Formula, time: float) -> Array:
         grid, u = self._grid, self._method.whole()
-        values = self._method.values(time) | {"u": u, "∇u": grid.gradient(u), "x": grid.points()}
-        results = densities.at_nodes(values, np.empty((u.size, len(densities.program.results))))
+        x, slopes = grid.points(), cast(Any, grid.gradient(u))
+        slopes = list(zip(*slopes, strict=True)) if self.terms.components > 1 else slopes
+        values = self._method.values(time) | {"u": u, "∇u": slopes, "x": x}
+        results = densities.at_nodes(values, np.empty((x.shape[1], len(densities.program.results))))
         return np.array([grid.integrate(result.reshape(grid.shape)) for result in results.T])
 
     def integrate(self, integrand: Callable[[Array, Array], Array]) -> float:
-        u = self._method.whole().reshape(-1)
+        u = self._method.whole().reshape(*self._method.u.values.shape[:-1], -1)
         return self._grid.integrate(self._method.sample(lambda x: integrand(x, u.copy())))
 
     def evaluate(self, x: Array) -> Array:
@@ -34,9 +37,10 @@ class GridMeasures(Measures):
 
     def errors(self, other: Callable[[Array], Array]) -> dict[str, float]:
         grid, u = self._grid, self._method.whole()
-        theirs = other(grid.points()).reshape(grid.shape)
+        theirs = other(grid.points()).reshape(u.shape)
         difference = np.zeros_like(u)
-        difference[grid.unknowns] = (u - theirs)[grid.unknowns]
+        free: Any = (..., *grid.unknowns)
+        difference[free] = (u - theirs)[free]
         return named_errors(
             grid.integrate(abs2(difference)),
             sum(grid.integrate(abs2(slope)) for slope in grid.gradient(difference)),

@@ -78,7 +78,9 @@ class Estimator:
             return (
                 values
                 | {
-                    name: np.require(values[name].function(x, 0.0), float, "CW") if x.size else x[0]
+                    name: np.require(values[name].function(x, 0.0), float, ["C", "W"])
+                    if x.size
+                    else x[0]
                     for name in names
                 }
                 | {"x": x}
@@ -139,7 +141,7 @@ class Estimator:
     def _at_points(self, source: Sampled) -> dolfinx.fem.Function:
         field = Field(self._space)
         field.fill(lambda cells: source.function(self._space.points(cells), 0.0))
-        return field.function
+        return field.functions[0]
 
     def _residuals(self, chemical_potential: float, *lengths: Array) -> Array:
         space, terms, mesh = self._space, self._terms, self._space.mesh
@@ -147,7 +149,7 @@ class Estimator:
         per_cell = dolfinx.fem.functionspace(mesh, ("DG", 0))
         numbers = per_cell.dofmap.list[: len(space.cell_nodes), 0]
         (u := Wave(space)).values[:] = self._u
-        functions = {terms.u: u.function}
+        functions = {terms.u: u.functions[0]}
         for symbol, values in zip(weights, lengths, strict=True):
             functions[symbol] = function = dolfinx.fem.Function(per_cell)
             function.x.array[numbers] = values

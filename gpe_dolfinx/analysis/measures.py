@@ -15,7 +15,7 @@ from gpe_dolfinx.fem.evaluation import Evaluator
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.formulas import Formula, formula
 from gpe_dolfinx.fem.operators import Hamiltonian, Operator, assemble
-from gpe_dolfinx.fem.symbols import Expr, abs2
+from gpe_dolfinx.fem.symbols import Expr, abs2, each
 from gpe_dolfinx.fem.terms import angular_momentum
 
 Array = np.ndarray
@@ -25,11 +25,15 @@ Array = np.ndarray
 class Integrals:
     """Integrals over the domain, none of them divided by the mass."""
 
-    mass: float
+    masses: list[float]  # of the components
     angular_momentum: float
     second_moment: float
     first_moments: list[float]
     energies: dict[str, float]  # by the terms' columns
+
+    @property
+    def mass(self) -> float:
+        return sum(self.masses)
 
 
 class Measures(ABC):
@@ -40,27 +44,26 @@ class Measures(ABC):
     @cached_property
     def _densities(self) -> Formula:
         u, x, dim = self.terms.u, self.terms.symbols.x, self.terms.symbols.dim
-        moments = [abs2(u), self._turning(), abs2(x) * abs2(u)]
+        moments = [*map(abs2, each(u)), self._turning(), abs2(x) * abs2(u)]
         moments += [x[axis] * abs2(u) for axis in range(dim)]
         parts = [part for part in self.terms.parts if part.term.column]
         return formula(dim, *moments, *(p.density for p in parts if not self._has_shortcut(p)))
 
     def integrals(self, time: float) -> Integrals:
         sums = iter(self._integrate(self._densities, time).tolist())
-        mass, momentum, second, *first = islice(sums, 3 + self.terms.symbols.dim)
+        masses = list(islice(sums, self.terms.components))
+        momentum, second, *first = islice(sums, 2 + self.terms.symbols.dim)
         energies: dict[str, float] = defaultdict(float)
         for part in self.terms.parts:
             if column := part.term.column:
                 is_known = self._has_shortcut(part)
                 energies[column] += self._shortcut(part, time) if is_known else next(sums)
-        return Integrals(mass, momentum, second, first, dict(energies))
+        return Integrals(masses, momentum, second, first, dict(energies))
 
     def chemical_potential(self, time: float) -> float:
         terms, integrals = self.terms, self.integrals(time)
-        rho = abs2(terms.u)
-        excess = formula(
-            terms.symbols.dim, terms.interaction(rho, 1) * rho - terms.interaction(rho)
-        )
+        own = terms.interaction(terms.density(terms.u))
+        excess = formula(terms.symbols.dim, terms.mean_interaction() - own)
         return (
             sum(integrals.energies.values()) + self._integrate(excess, time)[0]
         ) / integrals.mass
@@ -101,7 +104,7 @@ class ElementMeasures(Measures):
         self._space, self._u = u.space, u.values
 
     def _has_shortcut(self, part: Part) -> bool:
-        return bool(part.block and (part.sampled or self._space.is_nodal))
+        return bool(part.blocks and (part.sampled or self._space.is_nodal))
 
     def _shortcut(self, part: Part, time: float) -> float:
         return self._hamiltonian.operator(part, time).expectation(self._u)
@@ -112,7 +115,9 @@ class ElementMeasures(Measures):
 
     def integrate(self, integrand: Callable[[Array, Array], Array]) -> float:
         space, u = self._space, self._u
-        return space.integrate(lambda c: integrand(space.points(c), space.at_points(u, c).ravel()))
+        return space.integrate(
+            lambda c: integrand(space.points(c), space.at_points(u, c).reshape(*u.shape[:-1], -1))
+        )
 
     def evaluate(self, x: Array) -> Array:
         return self._evaluator(self._u, x)
@@ -134,7 +139,8 @@ class NodalMeasures(ElementMeasures):
     @cached_property
     def _angular_momentum(self) -> Operator:
         terms = self.terms
-        block = hermitian_blocks(super()._turning(), terms.u, terms.symbols)[0, 0]
+        u = terms.symbols.wave("u")
+        block = hermitian_blocks(angular_momentum(u, terms.symbols.x), u, terms.symbols)[0, 0]
         return assemble(self._hamiltonian.assembler, terms, block, 0.0)
 
     def integrals(self, time: float) -> Integrals:

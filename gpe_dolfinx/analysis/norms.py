@@ -7,6 +7,7 @@ import basix
 import numpy as np
 
 from gpe_dolfinx.fem.element import quadrature
+from gpe_dolfinx.fem.formulas import rows
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.tensor_element import lagrange, product_points
 from gpe_dolfinx.meshes.cells import CELL_TYPES
@@ -15,6 +16,11 @@ from gpe_dolfinx.runtime.parallel import total
 
 def abs2(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2
+
+
+def modulus(u: np.ndarray) -> np.ndarray:
+    """Of nodal values, with the total density as its square. One component is left as it is."""
+    return u if u.ndim == 1 else np.sqrt(abs2(u).sum(axis=0))
 
 
 def named_errors(l2_squared: float, slope_squared: float, density_l1: float) -> dict[str, float]:
@@ -77,15 +83,16 @@ def errors(
     rule = quadrature(space.dim, 2 * degree)[0]  # for curved simplices
     sums = np.zeros(3)
     for cells in space.chunks_in_step(len(weights)):
-        theirs = other(space.points(cells, points)).reshape(-1, len(points))
-        ours = raise_degree(u[space.cell_nodes[cells]])
-        difference = jets(ours - theirs, space.dim)
-        volumes, maps = space.metric(cells, rule)
-        gradient = np.einsum("cpir,rcp->cip", maps, difference[1:])
-        integrands = (
-            abs2(difference[0]),
-            abs2(gradient).sum(axis=1),
-            np.abs(abs2(jets(ours, 0)[0]) - abs2(jets(theirs, 0)[0])),
-        )
-        sums += [(volumes * integrand).sum(axis=0) @ weights for integrand in integrands]
+        all_theirs, (volumes, maps) = other(space.points(cells, points)), space.metric(cells, rule)
+        for component, values in zip(rows(u), rows(all_theirs), strict=True):
+            ours = raise_degree(component[space.cell_nodes[cells]])
+            theirs = values.reshape(-1, len(points))
+            difference = jets(ours - theirs, space.dim)
+            gradient = np.einsum("cpir,rcp->cip", maps, difference[1:])
+            integrands = (
+                abs2(difference[0]),
+                abs2(gradient).sum(axis=1),
+                np.abs(abs2(jets(ours, 0)[0]) - abs2(jets(theirs, 0)[0])),
+            )
+            sums += [(volumes * integrand).sum(axis=0) @ weights for integrand in integrands]
     return named_errors(*total(space.comm, sums))

@@ -11,8 +11,9 @@ import basix
 import numpy as np
 from numpy.polynomial import legendre
 
-from gpe_dolfinx.analysis.norms import abs2
+from gpe_dolfinx.analysis.norms import abs2, modulus
 from gpe_dolfinx.fem.element import Element, quadrature
+from gpe_dolfinx.fem.formulas import rows
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.tensor_element import lagrange, product_points
 from gpe_dolfinx.runtime.parallel import total
@@ -39,6 +40,11 @@ def _draw(comm: MPI.Comm, masses: Array, lots: Array, count: float) -> tuple[Arr
     return chosen, 1 / np.minimum(chances[chosen], 1)
 
 
+def _stacked(values: Array) -> Array:
+    """With its first two axes made one."""
+    return values.reshape(values.shape[0] * values.shape[1], values.shape[2])
+
+
 class Resolution(NamedTuple):
     """Integrals of squares: of what the mesh cannot hold, of its gradient, and of u's gradient."""
 
@@ -48,7 +54,10 @@ class Resolution(NamedTuple):
 
 
 class Probe(ABC):
-    """Groups of nodes. Values have the shape (..., group, node). All methods are collective."""
+    """Groups of nodes. Values have the shape (..., group, node). All methods are collective.
+
+    The groups come once for each component, as if each lay on a copy of the domain.
+    """
 
     comm: MPI.Comm
     weights: Array  # of the nodes, for integrals over the domain
@@ -115,11 +124,12 @@ class CellProbe(Probe):
         self.space, self.comm, self._element = space, space.comm, space.element
         element, count = space.element, len(space.element.nodes)
         some = space.cell_nodes[:, -1:] if count < 12 else space.cell_nodes[:, :: space.degree]
-        masses = abs2(u[some]).sum(axis=1)
+        masses, self._copies = abs2(modulus(u)[some]).sum(axis=1), len(rows(u))
         if len(space.volumes) == len(masses):
             masses *= space.volumes**2
         wanted = max(48, size / max(count, len(element.weights) / 2) / self._overhead)
         self.cells, shares = _draw(self.comm, masses, lots, wanted)
+        self.cells, shares = np.tile(self.cells, self._copies), np.tile(shares, self._copies)
         volumes = space.volumes[self.cells % len(space.volumes)]
         self._volumes, self._nodes = shares * volumes, space.cell_nodes[self.cells]
         own = element.weights if element.is_tensor else np.full(count, 1 / count)
@@ -161,7 +171,10 @@ class CellProbe(Probe):
         return values - (values * element.weights) @ table @ table.T
 
     def take(self, u: Array) -> Array:
-        return u[self._nodes]
+        return _stacked(rows(u)[:, self._once(self._nodes)])
+
+    def _once(self, values: Array) -> Array:
+        return values[: len(values) // self._copies]
 
     def interpolate(self, values: Array) -> Array:
         if not self._element.is_tensor:
@@ -205,7 +218,8 @@ class CellProbe(Probe):
 
     @cached_property
     def patches(self) -> "Patches":
-        return Patches(self.space, self._nodes[:, -1], self._volumes, self._widths.max(axis=1))
+        each = self._nodes[:, -1], self._volumes, self._widths.max(axis=1)
+        return Patches(self.space, *map(self._once, each))
 
 
 class Patches:
@@ -225,8 +239,8 @@ class Patches:
         self._weights = np.array(shares)[:, self._patch]
 
     def take(self, u: Array) -> Array:
-        """The gradient in each cell."""
-        return np.einsum("can,cn->ac", self._gradients, u[self._nodes])
+        """The gradients of the components, in each cell."""
+        return _stacked(np.einsum("can,rcn->rac", self._gradients, rows(u)[:, self._nodes]))
 
     def resolution(self, gradients: Array) -> Resolution:
         sums = gradients[..., :0]
@@ -247,7 +261,8 @@ class LineProbe(Probe):
 
     def __init__(self, grid: "Grid", axis: "Axis", u: Array, size: float) -> None:
         self._axis, self._shape = axis, grid.shape
-        masses = np.moveaxis(abs2(u), axis.index, -1)[..., ::3].sum(axis=-1).ravel()
+        u = u.reshape(-1, *grid.shape)
+        masses = np.moveaxis(abs2(u), axis.index, -1)[..., ::3].sum(axis=(0, -1)).ravel()
         count = len(axis.nodes)
         lots = scattered(np.arange(len(masses)))
         lines, shares = _draw(self.comm, masses, lots, max(24, size / count / len(grid.axes)))
@@ -258,15 +273,16 @@ class LineProbe(Probe):
         for other, place in zip(others, self._places, strict=True):
             self.x[-1 - other.index] = other.nodes[place, None]
             shares = shares * other.weights[place]
+        self.x, shares = np.tile(self.x, (len(u), 1)), np.tile(shares, len(u))
         self.weights = np.outer(shares, axis.weights)
-        self.spacing = np.full((len(lines), 1), width := axis.length / axis.cells)
+        self.spacing = np.full((len(shares), 1), width := axis.length / axis.cells)
         self.between = np.tile(self.x[..., : axis.cells], len(self._SHIFTS))
         self.between[-1 - axis.index] += np.repeat(self._SHIFTS, axis.cells) * width
         self.between_weights = np.outer(shares, np.full(2 * axis.cells, width / 2))
 
     def take(self, u: Array) -> Array:
-        lines = np.moveaxis(u.reshape(self._shape), self._axis.index, -1)
-        return np.array(lines[self._places], ndmin=2)
+        lines = np.moveaxis(u.reshape(-1, *self._shape), self._axis.index, -1)
+        return np.vstack([component[self._places] for component in lines])
 
     def interpolate(self, values: Array) -> Array:
         return np.concatenate([self._axis.alone.between(values, s) for s in self._SHIFTS], axis=-1)

@@ -14,6 +14,7 @@ from gpe_dolfinx.cli.arguments import Parser, add_case_arguments, cell_counts, d
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import SCHEME_NAMES, Case
 from gpe_dolfinx.model.equation import Equation, is_driven
+from gpe_dolfinx.model.matrices import of_each
 from gpe_dolfinx.runtime.messages import collecting, log
 
 _EXAMPLES = """\
@@ -113,7 +114,7 @@ def _balance(equation: Equation, summary: dict[str, Any], table: dict[str, Any])
     def change(name: str) -> str:
         return f"the {name} from {table[name][0]:.6g} to {table[name][-1]:.6g}"
 
-    if equation.absorption:
+    if any(of_each(equation.absorption, 1)):
         cause = "Absorption and the drive" if is_driven(equation) else "Absorption"
         return f"{cause} took {change('mass')}, and {change('energy')}."
     mass = f"Drift: mass {summary['mass_drift']:.1e}"

@@ -2,11 +2,11 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 
 import numpy as np
 
-from gpe_dolfinx.fem.formulas import Bound, Formula, OnCells, Values
+from gpe_dolfinx.fem.formulas import Bound, Formula, OnCells, Values, rows
 from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.space import Sampler, Space
 from gpe_dolfinx.fem.sparse import Pattern
@@ -43,16 +43,19 @@ class SparseAssembler:
         return OnCells(formula, self.space, values, time)
 
     def add_weighted_mass(self, matrix: Array, weight: Bound) -> None:
-        """Add ∫ weight φ_a φ_b."""
+        """Add ∫ weight φ_a φ_b. For a weight with several results, `matrix` has a row for each."""
         space, table = self.space, self.element.mass_table
         for cells in space.chunks():
-            values = np.require(weight(cells).reshape(-1, len(table)), float, ["C", "W"])
-            values = space.stretched(values, cells)
-            where = cells.start, self.pattern.slots[cells], space.volumes
-            if table.size <= _SMALL_TABLE:
-                weighted_mass_kernel(*table.shape)(matrix, values, *where, table)
-            else:
-                add_cells(matrix, values @ table, *where)
+            where, results = (cells.start, self.pattern.slots[cells], space.volumes), weight(cells)
+            for row, result in zip(
+                rows(matrix), results if matrix.ndim > 1 else [results], strict=True
+            ):
+                values = np.require(result.reshape(-1, len(table)), float, ["C", "W"])
+                values = space.stretched(values, cells)
+                if table.size <= _SMALL_TABLE:
+                    weighted_mass_kernel(*table.shape)(row, values, *where, table)
+                else:
+                    add_cells(row, values @ table, *where)
 
     def weighted_mass(self, weight: Bound) -> Array:
         """A new such matrix. The weight may raise `InputError` on any rank."""
@@ -117,7 +120,9 @@ class SparseAssembler:
                 there[..., i, j] = value
             there *= (volumes / space.volumes[cells, None])[..., None, None]
             there = maps.swapaxes(2, 3) @ there @ maps
-            return sum(there[..., r, s] @ table(r, s) for r, s in np.ndindex(constant.shape))
+            return reduce(
+                np.add, (there[..., r, s] @ table(r, s) for r, s in np.ndindex(constant.shape))
+            )
 
         def local(cells: slice) -> Array:
             shapes = space.shapes(cells)
@@ -127,10 +132,10 @@ class SparseAssembler:
                 for r, s in itertools.product(references(i), references(j)):
                     factor = maps[shapes, i, r] * maps[shapes, j, s]
                     result += (factor[:, None] * values) @ table(r, s)
-            rows, found = space.geometry.curved_among(cells)
-            if len(rows):
-                there = {place: values[rows] for place, values in sampled.items()}
-                result[rows] = on_curved(cells.start + rows, found, there)
+            bent, found = space.geometry.curved_among(cells)
+            if len(bent):
+                there = {place: values[bent] for place, values in sampled.items()}
+                result[bent] = on_curved(cells.start + bent, found, there)
             if is_skew:  # the upper triangle is stored
                 result *= np.sign(space.cell_nodes[cells, b] - space.cell_nodes[cells, a])
             return result

@@ -235,9 +235,15 @@ class Derivatives:
         top = np.linalg.eigvalsh(scale * self._stiffness * scale[:, None])[-1]
         return top / self.space.box_layout.widths**2
 
+    def _fastest(self) -> Array:
+        return np.array([0 if s is None else self.space.largest(np.abs(s)) for s in self.speeds])
+
+    def flow_bound(self) -> float:
+        """On the size of the first derivatives."""
+        return 2 * self._fastest() @ np.sqrt(self._tops())
+
     @cached_property
     def bounds(self) -> tuple[float, float]:
         """On the spectrum."""
-        fastest = np.array([0 if s is None else self.space.largest(np.abs(s)) for s in self.speeds])
-        kappas, tops = self.diffusivities, self._tops()
-        return -(fastest**2 / kappas).sum(), (kappas * tops + 2 * fastest * np.sqrt(tops)).sum()
+        kappas = self.diffusivities
+        return -(self._fastest() ** 2 / kappas).sum(), kappas @ self._tops() + self.flow_bound()

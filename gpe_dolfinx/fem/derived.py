@@ -1,17 +1,21 @@
 """What follows from the terms' energy densities, still in UFL."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, expand_indices
 
+from gpe_dolfinx.fem.channels import Channel, applied, density_in
 from gpe_dolfinx.fem.formulas import Sampled
-from gpe_dolfinx.fem.symbols import Expr, Symbols, abs2, depends_on, times_i
-from gpe_dolfinx.fem.terms import Place, Term, registered
+from gpe_dolfinx.fem.symbols import Expr, Symbols, depends_on, each, inner, joined, times_i
+from gpe_dolfinx.fem.terms import Place, Term, density_symbol, registered
 from gpe_dolfinx.model.equation import Equation
 
 # The real and imaginary part of c[i, j] in Σ conj(D_i v) c[i, j] D_j u, for one component of v
@@ -21,23 +25,25 @@ type Block = dict[tuple[int, int], tuple[Expr, Expr]]
 _GAUSS = [(0.5 + 0.15**0.5 * side, weight / 18) for side, weight in ((-1, 5), (0, 8), (1, 5))]
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=4096)
 def slope(expression: Expr, variable: Expr) -> Expr:
     return expand_derivatives(ufl.diff(expression, variable))
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=4096)
 def substituted(expression: Expr, old: Expr, new: Expr) -> Expr:
-    return ufl.replace(expression, {old: new})
+    return ufl.replace(expression, dict(zip(each(old), each(new), strict=True)))
 
 
 @lru_cache(maxsize=256)
 def hermitian_blocks(density: Expr, u: Expr, symbols: Symbols) -> dict[tuple[int, int], Block]:
-    """The coefficients of a Hermitian form in u, which has a (real, imaginary) pair a component."""
-    rows, columns = range(u.ufl_shape[0]), range(symbols.dim + 1)
+    """The coefficients of a Hermitian form in u, for each pair of its components."""
+    rows, columns = range(2 * len(each(u))), range(symbols.dim + 1)
     jet = {(r, i): symbols.field(f"jet {r} {i}") for r in rows for i in columns}
-    gradient = ufl.as_matrix([[jet[r, i] for i in columns[1:]] for r in rows])
-    plain = {ufl.grad(u): gradient, u: ufl.as_vector([jet[r, 0] for r in rows])}
+    plain = {}
+    for r, w in zip(rows[::2], each(u), strict=True):
+        plain[ufl.grad(w)] = ufl.as_matrix([[jet[s, i] for i in columns[1:]] for s in (r, r + 1)])
+        plain[w] = ufl.as_vector([jet[r, 0], jet[r + 1, 0]])
     scalar = expand_indices(expand_derivatives(ufl.replace(expand_derivatives(density), plain)))
     blocks: dict[tuple[int, int], Block] = defaultdict(dict)
     for r, i in ((r, i) for r in rows[::2] for i in columns if depends_on(scalar, jet[r, i])):
@@ -51,6 +57,20 @@ def hermitian_blocks(density: Expr, u: Expr, symbols: Symbols) -> dict[tuple[int
     return dict(blocks)
 
 
+def _by_channel(blocks: dict[tuple[int, int], Block]) -> dict[Channel, Block]:
+    """The Hermitian operators O_k of H = Σ E_k O_k."""
+    found, nothing = {}, (ufl.as_ufl(0),) * 2
+    for (a, b), block in blocks.items():
+        mirror = blocks[b, a]
+        pairs = {p: (*block.get(p, nothing), *mirror.get(p, nothing)) for p in block | mirror}
+        if a == b:
+            found[a, a] = block
+        elif a < b:
+            found[a, b] = {p: (re + x, im + y) for p, (re, im, x, y) in pairs.items()}
+            found[b, a] = {p: (y - im, re - x) for p, (re, im, x, y) in pairs.items()}
+    return found
+
+
 @dataclass(frozen=True)
 class Part:
     """A term that the equation has."""
@@ -58,49 +78,90 @@ class Part:
     term: Term
     density: Expr  # in u
     sampled: list[Sampled]
-    block: Block | None  # of its operator, if it is linear
+    blocks: dict[Channel, Block]  # of its operator, if it is linear
+
+    @property
+    def block(self) -> Block | None:
+        """Where there is only one channel."""
+        return self.blocks.get((0, 0))
+
+    def within(self, channel: Channel) -> "Part":
+        return replace(self, blocks={(0, 0): self.blocks[channel]})
 
     @property
     def is_driven(self) -> bool:
-        return any(each.is_driven for each in self.sampled)
+        return any(source.is_driven for source in self.sampled)
 
     @property
     def is_local(self) -> bool:
-        return self.block is None or set(self.block) == {(0, 0)}
+        return all(set(block) == {(0, 0)} for block in self.blocks.values())
 
 
 class Terms:
-    """One equation, as H(ρ) = Hermitian linear part + γ(ρ) − i dissipative part."""
+    """One equation, as H(ρ) = Hermitian linear part + γ(ρ) − i dissipative part.
+
+    With several components, ρ and γ have an entry for each of `channels`.
+    """
 
     def __init__(self, equation: Equation, symbols: Symbols) -> None:
-        self.equation, self.symbols = equation, symbols
-        self.u, self._rho = symbols.wave("u"), symbols.field("rho")
+        self.equation, self.symbols, self.components = equation, symbols, equation.components
+        self.u, count = symbols.wave("u", self.components), range(self.components)
+        self.diagonal = [(a, a) for a in count]
+        self._all = {k: density_symbol(symbols, k) for k in product(count, count)}
         self.values: dict[str, Any] = {}
         self.parts: list[Part] = []
         self._interactions: list[tuple[Expr, bool]] = []
         for term in registered():
-            at = Place(symbols, term.name)
+            at = Place(symbols, term.name, self.components)
             if (density := term.density(equation, at)) is not None:
                 self.values |= at.values
                 self._add(term, density, [v for v in at.values.values() if isinstance(v, Sampled)])
-        linear = [part for part in self.parts if part.block is not None]
-        self.hermitian = [part for part in linear if part.term.column]
-        self.dissipative = [part for part in linear if not part.term.column]
+        mixed = (k for density, _ in self._interactions for k in self._among(density))
+        self.channels = list(dict.fromkeys([*self.diagonal, *mixed]))
+        self._rho = joined(self._all[k] for k in self.channels)
+        # Those of H: the mean field's come first.
+        linear = (k for part in self.parts for k in part.blocks)
+        self.all_channels = list(dict.fromkeys([*self.channels, *linear]))
         self.is_driven = any(part.is_driven for part in self.parts)
         self.is_cubic = all(is_cubic for _, is_cubic in self._interactions)
 
+    @property
+    def hermitian(self) -> list[Part]:
+        return [part for part in self.parts if part.blocks and part.term.column]
+
+    @property
+    def dissipative(self) -> list[Part]:
+        return [part for part in self.parts if not part.term.column]
+
+    def _among(self, expression: Expr) -> list[Channel]:
+        """Those that it depends on."""
+        symbols = set(ufl.algorithms.extract_coefficients(expression))
+        return [channel for channel, rho in self._all.items() if rho in symbols]
+
     def _add(self, term: Term, density: Expr, sampled: list[Sampled]) -> None:
-        block: Block | None = None
-        in_u = substituted(density, self._rho, abs2(self.u))
-        if depends_on(density, self.u):
-            block = hermitian_blocks(in_u, self.u, self.symbols)[0, 0]
-        elif not depends_on(factor := slope(density, self._rho), self._rho):
-            block = {(0, 0): (factor, ufl.as_ufl(0))}
+        blocks: dict[Channel, Block] = {}
+        in_u, factors = density, {k: slope(density, self._all[k]) for k in self._among(density)}
+        if factors:
+            old = joined(self._all[k] for k in factors)
+            in_u = substituted(density, old, joined(density_in(k, self.u) for k in factors))
+        if any(depends_on(density, w) for w in each(self.u)):
+            blocks = _by_channel(hermitian_blocks(in_u, self.u, self.symbols))
+            for channel in [k for k in blocks if k[0] != k[1]]:
+                if all(self.constant(c) == 0 for pair in blocks[channel].values() for c in pair):
+                    del blocks[channel]
+        elif not any(map(self._among, factors.values())):
+            blocks = {k: {(0, 0): (factor, ufl.as_ufl(0))} for k, factor in factors.items()}
         elif term.column:
             self._interactions.append((density, term.is_cubic))
         else:
             raise NotImplementedError(f"{term.name} dissipates, so it must be linear")
-        self.parts.append(Part(term, in_u, sampled, block))
+        self.parts.append(Part(term, in_u, sampled, blocks))
+
+    def within(self, channel: Channel) -> "Terms":
+        """The linear terms of one channel, as if that were the only one."""
+        view = copy(self)
+        view.parts = [part.within(channel) for part in self.parts if channel in part.blocks]
+        return view
 
     def constant(self, expression: Expr) -> float | None:
         """Its value, or None if it varies."""
@@ -108,37 +169,71 @@ class Terms:
         folded = ufl.replace(expression, {n: self.values[n.name] for n in numbers})
         return float(folded) if isinstance(folded, ufl.classes.ConstantValue) else None
 
-    def diffusivities(self, part: Part) -> np.ndarray | None:
-        """κ_j, if the part's operator is −Σ κ_j ∂_j² with constant κ_j."""
-        found = np.zeros(self.symbols.dim)
-        for (i, j), (real, _) in (part.block or {}).items():
-            if i != j or i == 0 or (value := self.constant(real)) is None:
+    def dispersion(self, part: Part, channel: Channel) -> np.ndarray | None:
+        """The rows κ and v, if in this channel the part gives a plane wave Σ κ_j k_j² + v_j k_j."""
+        found = np.zeros((2, self.symbols.dim))
+        for (i, j), pair in part.blocks.get(channel, {}).items():
+            real, imag = map(self.constant, pair)
+            if real is None or imag is None or (real and (i != j or i == 0)) or (imag and i * j):
                 return None
-            found[i - 1] = value
+            found[0, i - 1] += real
+            found[1, max(i, j) - 1] += imag if i else -imag
         return found
+
+    def total_dispersion(self, channel: Channel) -> np.ndarray | None:
+        """Of all the parts that have derivatives."""
+        found = [self.dispersion(part, channel) for part in self.hermitian if not part.is_local]
+        return None if any(rows is None for rows in found) else np.sum(np.array(found), axis=0)
 
     def all_diffusivities(self) -> np.ndarray | None:
         """κ_j, if the Hermitian part is −Σ κ_j ∂_j² plus a potential."""
-        found = [self.diffusivities(part) for part in self.hermitian if not part.is_local]
-        known = [each for each in found if each is not None]
-        return np.sum(known, axis=0) if len(known) == len(found) else None
+        found = self.total_dispersion((0, 0))
+        return None if found is None or found[1].any() else found[0]
 
-    def local(self, parts: list[Part]) -> Expr:
+    def local(self, parts: list[Part], channel: Channel = (0, 0)) -> Expr:
         """The factor by which those of the parts that have no derivatives multiply u."""
-        return sum(part.block[0, 0][0] for part in parts if part.block and part.is_local)
+        blocks = (part.blocks.get(channel) for part in parts if part.is_local)
+        return sum(block[0, 0][0] for block in blocks if block)
+
+    def local_energies(self, channels: Sequence[Channel]) -> Expr:
+        """All of the Hermitian part and the mean field of u that has no derivatives."""
+        gamma = each(self.interaction(self.density(self.u), 1))
+        fields = dict(zip(self.channels, gamma, strict=True))
+        return joined(self.local(self.hermitian, k) + fields.get(k, 0) for k in channels)
+
+    def density(self, w: Expr) -> Expr:
+        """ρ, which is |w|² for a single component."""
+        return joined(density_in(channel, w) for channel in self.channels)
 
     def interaction(self, rho: Expr, derivative: int = 0) -> Expr:
         """Γ(ρ), the sum of the densities that are not linear, or a derivative of it."""
         density = sum(density for density, _ in self._interactions)
         return self._derivative(density, derivative, rho)
 
+    def mean_interaction(self) -> Expr:
+        """The density of ⟨u, γ u⟩."""
+        rho = self.density(self.u)
+        return inner(self.interaction(rho, 1), rho)
+
     def _derivative(self, density: Expr, order: int, rho: Expr) -> Expr:
+        parts = [density]
         for _ in range(order):
-            density = slope(density, self._rho)
-        return substituted(density, self._rho, rho)
+            parts = [slope(part, variable) for part in parts for variable in each(self._rho)]
+        return joined(substituted(part, self._rho, rho) for part in parts)
+
+    def cubic_energy(self, mean_field: Expr) -> Expr:
+        """Γ of a density that has this mean field, if Γ is quadratic. It adds to `values`."""
+        stiffness = [self.constant(entry) for entry in each(self.interaction(self._rho, 2))]
+        matrix = np.reshape(np.array(stiffness, dtype=float), (len(self.channels), -1))
+        inverse, fields, energy = np.linalg.pinv(matrix, 1e-12), each(mean_field), 0
+        for (k, j), value in np.ndenumerate(inverse):
+            if k == j or (k < j and abs(value) > 1e-14 * np.abs(inverse).max()):
+                self.values[name := f"compliance {k} {j}"] = value / (1 + (k == j))
+                energy += self.symbols.number(name) * fields[k] * fields[j]
+        return energy
 
     def secant(self, new: Expr, old: Expr, peak: Expr) -> Expr:
-        """(Γ(new) − Γ(old)) / (new − old), for densities that reach about `peak`."""
+        """A g with g · (new − old) = Γ(new) − Γ(old), for densities that reach about `peak`."""
         cubic, other = (
             ufl.as_ufl(sum(density for density, flag in self._interactions if flag == is_cubic))
             for is_cubic in (True, False)
@@ -146,24 +241,40 @@ class Terms:
         exact = self._derivative(cubic, 1, (new + old) / 2)
         if self.is_cubic:
             return exact
-        # Where the quotient would cancel, it is taken as the mean of γ between the two.
-        mean = sum(w * self._derivative(other, 1, old + node * (new - old)) for node, w in _GAUSS)
-        apart = ufl.gt(abs(new - old), 0.01 * (new + old) + 1e-6 * peak)
-        rise = self._derivative(other, 0, new) - self._derivative(other, 0, old)
-        return exact + ufl.conditional(apart, rise / ufl.conditional(apart, new - old, 1.0), mean)
+        # The mean of γ between the two, which is mended along the change where that cannot cancel.
+        first, *rest = (
+            w * self._derivative(other, 1, old + node * (new - old)) for node, w in _GAUSS
+        )
+        mean, count = sum(rest, first), self.components
+        change = joined(c if k < count else 0 for k, c in enumerate(each(new - old)))
+        size, square = 0.01 * sum(each(new + old)[:count]) + 1e-6 * peak, inner(change, change)
+        apart = ufl.gt(square, size**2)
+        missed = (
+            self._derivative(other, 0, new) - self._derivative(other, 0, old) - inner(mean, change)
+        )
+        return (
+            exact
+            + mean
+            + ufl.conditional(apart, missed / ufl.conditional(apart, square, 1.0), 0) * change
+        )
 
     @cached_property
-    def _actions(self) -> list[Expr]:
+    def _actions(self) -> list[list[Expr]]:
+        densities = (sum(p.density for p in parts) for parts in (self.hermitian, self.dissipative))
         return [
-            expand_derivatives(
-                ufl.derivative(ufl.as_ufl(sum(p.density for p in parts)), self.u, self.symbols.test)
-            )
-            / 2
-            for parts in (self.hermitian, self.dissipative)
+            [
+                expand_derivatives(ufl.derivative(ufl.as_ufl(density), u, self.symbols.test)) / 2
+                for u in each(self.u)
+            ]
+            for density in densities
         ]
 
     def action(self, w: Expr, mean_field: Expr) -> Expr:
-        """The integrand of Re⟨H w, v⟩ for the test function v, with this in place of γ(ρ)."""
-        hermitian, dissipative = self._actions
-        linear = substituted(hermitian, self.u, w) - substituted(dissipative, self.u, times_i(w))
-        return linear + mean_field * ufl.inner(w, self.symbols.test)
+        """For each component, the integrand of Re⟨H w, v⟩ with this in place of γ(ρ)."""
+        products = each(applied(self.channels, mean_field, w))
+        return joined(
+            substituted(hermitian, self.u, w)
+            - substituted(dissipative, self.u, times_i(w))
+            + ufl.inner(own, self.symbols.test)
+            for hermitian, dissipative, own in zip(*self._actions, products, strict=True)
+        )

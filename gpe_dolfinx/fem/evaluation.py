@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 
 from gpe_dolfinx.fem.element import Element
+from gpe_dolfinx.fem.formulas import rows
 from gpe_dolfinx.fem.space import CHUNK, Space
 from gpe_dolfinx.meshes.box_layout import BoxLayout
 from gpe_dolfinx.meshes.cells import affine_domain, barycentric, cube_simplices
@@ -131,7 +132,7 @@ class Evaluator:
 
     def __call__(self, values: Array, x: Array) -> Array:
         """The function with nodal `values` at points (dim, n). Each rank asks for its own."""
-        result = np.full(x.shape[1], complex(np.nan, np.nan))
+        result = np.full((x.shape[1], *values.shape[:-1]), complex(np.nan, np.nan))
         for start in range(0, self._comm.allreduce(len(result), MPI.MAX), CHUNK):
             points = x[:, start : start + CHUNK].T.copy()
             for axis, (low, high) in self.periods.items():
@@ -143,24 +144,26 @@ class Evaluator:
             questions = exchange(self._comm, [points[indices] for indices in held])
             answers = exchange(self._comm, [self._here(values, asked) for asked in questions])
             for indices, answer in zip(held, answers, strict=True):
-                found = ~np.isnan(answer)
+                found = ~np.isnan(answer if values.ndim == 1 else answer[:, 0])
                 result[start + indices[found]] = answer[found]
-        return result
+        return np.ascontiguousarray(result.T)
 
     def _here(self, values: Array, points: Array) -> Array:
-        result = np.full(len(points), np.nan, dtype=complex)
+        result = np.full((len(points), *values.shape[:-1]), np.nan, dtype=complex)
         if len(points):
             cells, reference = self._locate(points)
             if (found := cells >= 0).any():
-                nodal = values[self._cell_nodes[cells[found]]]
-                result[found] = self._element.evaluate(nodal, reference[found])
+                nodes = self._cell_nodes[cells[found]]
+                for out, row in zip(rows(result.T), rows(values), strict=True):
+                    out[found] = self._element.evaluate(row[nodes], reference[found])
         return result
 
 
 def transfer(evaluate: Callable[[Array], Array], target: Space) -> Array:
     """Nodal values on `target` of a function from another mesh: zero where that has none."""
-    values = np.zeros(target.size, dtype=complex)
-    values[: target.owned] = evaluate(target.coordinates()[: target.owned].T)
+    owned = evaluate(target.coordinates()[: target.owned].T)
+    values = target.zeros(len(rows(owned)))
+    values[..., : target.owned] = owned
     values[np.isnan(values)] = 0
     target.halo.update(values)
     return values

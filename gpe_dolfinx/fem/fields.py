@@ -1,4 +1,7 @@
-"""Arrays that are also DOLFINx functions: the two views share their memory."""
+"""Arrays that are also DOLFINx functions: the two views share their memory.
+
+With several components or channels, an array has a row for each, and each row is a function.
+"""
 
 from functools import cached_property
 
@@ -9,19 +12,28 @@ from gpe_dolfinx.fem.space import Sampler, Space
 from gpe_dolfinx.runtime.parallel import collectively
 
 
+def _shape(rows: int, *rest: int) -> tuple[int, ...]:
+    return (rows, *rest) if rows > 1 else rest
+
+
 class Wave:
     """A complex finite element function. To UFL it is a (real, imaginary) pair."""
 
     is_nodal = True
 
-    def __init__(self, space: Space) -> None:
-        self.space = space
-        self._vector = dolfinx.la.vector(space.layout.index_map, 2)
-        self.values: np.ndarray = self._vector.array.view(complex)
+    def __init__(self, space: Space, rows: int = 1) -> None:
+        self.space, self.rows, self._map = space, rows, space.layout.index_map
+        if rows > 1:
+            self._map = dolfinx.common.IndexMap(space.comm, rows * space.size)
+        self._vector = dolfinx.la.vector(self._map, 2)
+        self.values: np.ndarray = self._vector.array.view(complex).reshape(_shape(rows, space.size))
 
     @cached_property
-    def function(self) -> dolfinx.fem.Function:
-        return dolfinx.fem.Function(self.space.pairs, self._vector, name="u")
+    def functions(self) -> list[dolfinx.fem.Function]:
+        if self.rows == 1:
+            return [dolfinx.fem.Function(self.space.pairs, self._vector, name="u")]
+        homes = (self.space.pairs_in(self._map, row) for row in range(self.rows))
+        return [dolfinx.fem.Function(home, self._vector, f"u_{a}") for a, home in enumerate(homes)]
 
 
 class Field:
@@ -29,14 +41,20 @@ class Field:
 
     is_nodal = False
 
-    def __init__(self, space: Space) -> None:
-        self.space = space
-        self._vector = dolfinx.la.vector(space.sample_map)
-        self.values: np.ndarray = self._vector.array.reshape(-1, len(space.element.weights))
+    def __init__(self, space: Space, rows: int = 1) -> None:
+        self.space, self.rows, shape = (
+            space,
+            rows,
+            (len(space.cell_nodes), len(space.element.weights)),
+        )
+        self._map = dolfinx.common.IndexMap(space.comm, rows * shape[0] * shape[1])
+        self._vector = dolfinx.la.vector(self._map)
+        self.values: np.ndarray = self._vector.array.reshape(_shape(rows, *shape))
 
     @cached_property
-    def function(self) -> dolfinx.fem.Function:
-        return dolfinx.fem.Function(self.space.samples, self._vector)
+    def functions(self) -> list[dolfinx.fem.Function]:
+        homes = (self.space.samples_in(self._map, row) for row in range(self.rows))
+        return [dolfinx.fem.Function(home, self._vector) for home in homes]
 
     def fill(self, sampler: Sampler) -> None:
         with collectively(self.space.comm):
@@ -49,20 +67,20 @@ class NodalField:
 
     is_nodal = True
 
-    def __init__(self, space: Space) -> None:
-        self.space, self.values = space, np.zeros(space.size)
+    def __init__(self, space: Space, rows: int = 1) -> None:
+        self.space, self.rows, self.values = space, rows, np.zeros(_shape(rows, space.size))
 
     @cached_property
     def _copy(self) -> Field:
-        return Field(self.space)
+        return Field(self.space, self.rows)
 
     @property
-    def function(self) -> dolfinx.fem.Function:
-        return self._copy.function
+    def functions(self) -> list[dolfinx.fem.Function]:
+        return self._copy.functions
 
     def spread(self) -> None:
-        """Bring the function up to date."""
-        self._copy.values[:] = self.values[self.space.cell_nodes]
+        """Bring the functions up to date."""
+        self._copy.values[:] = self.values[..., self.space.cell_nodes]
 
 
 type Stored = Wave | Field | NodalField

@@ -1,22 +1,31 @@
 """The words that a scheme's form is written in."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 
 from gpe_dolfinx.fem.derived import Terms
-from gpe_dolfinx.fem.symbols import AT, Expr, times_i
+from gpe_dolfinx.fem.symbols import AT, Expr, each, joined, times_i
 
 
-class MidpointStep(ufl.Form):
-    """A form that tells which of its subexpressions are what. Any change makes it a plain form."""
+class MidpointStep:
+    """A residual that tells which of its subexpressions are what. Any change makes it plain."""
 
     old: Expr
     mean_field: Expr
     length: float
     at: float
+
+
+class _MidpointForm(MidpointStep, ufl.Form):
+    pass
+
+
+class _MidpointForms(MidpointStep, tuple[ufl.Form, ...]):
+    """One for each component."""
 
 
 class Tableau(NamedTuple):
@@ -33,7 +42,7 @@ def gauss_tableau(points: int) -> Tableau:
 
 
 class Stages(tuple[ufl.Form, ...]):
-    """The forms of a Runge–Kutta step, one for each unknown, from which `new` follows."""
+    """The forms of a Runge–Kutta step, for each unknown and component, from which `new` follows."""
 
     tableau: Tableau
     unknowns: list[Expr]
@@ -44,7 +53,9 @@ class Stages(tuple[ufl.Form, ...]):
 class Forms:
     def __init__(self, terms: Terms) -> None:
         self.terms, symbols = terms, terms.symbols
-        self.wave, self.field = symbols.wave, symbols.field
+        self.wave = partial(symbols.wave, components=terms.components)
+        self.field = partial(symbols.field, channels=len(terms.channels))
+        self.density = terms.density
         self.u, self.new = self.wave("u"), self.wave("new")
         self.tau, self.test, self.dx = symbols.number("tau"), symbols.test, symbols.dx
 
@@ -62,8 +73,8 @@ class Forms:
         H has this mean field in place of γ(ρ), and is taken at the time tⁿ + at · τ.
         """
         flow = self._flow((self.new + old) / 2, mean_field, at)
-        residual = (ufl.inner(self.new - old, self.test) + length * self.tau * flow) * self.dx
-        form = MidpointStep(residual.integrals())
+        first, *rest = self._residuals(self.new - old, length * self.tau * flow)
+        form = _MidpointForms([first, *rest]) if rest else _MidpointForm(first.integrals())
         form.old, form.mean_field, form.length, form.at = old, mean_field, length, at
         return form
 
@@ -73,21 +84,27 @@ class Forms:
         mean_fields = list(map(mean_field, unknowns))
         flows = list(map(self._flow, unknowns, mean_fields, tableau.times.tolist()))
         forms = Stages(
-            (ufl.inner(y - self.u, self.test) + self.tau * _combined(row, flows)) * self.dx
+            residual
             for y, row in zip(unknowns, tableau.matrix, strict=True)
+            for residual in self._residuals(y - self.u, self.tau * _combined(row, flows))
         )
         forms.tableau, forms.unknowns, forms.mean_fields = tableau, unknowns, mean_fields
         shares = np.linalg.solve(tableau.matrix.T, tableau.weights)
         forms.result = self.u + _combined(shares, [y - self.u for y in unknowns])
         return forms
 
+    def _residuals(self, change: Expr, flow: Expr) -> list[ufl.Form]:
+        pairs = zip(each(change), each(flow), strict=True)
+        return [(ufl.inner(part, self.test) + integrand) * self.dx for part, integrand in pairs]
+
     def _flow(self, w: Expr, mean_field: Expr, at: float) -> Expr:
         """The integrand of Re⟨i (H − shift) w, v⟩ at the time tⁿ + at · τ."""
-        symbols, values = self.terms.symbols, self.terms.values
-        flow = self.terms.action(times_i(w), mean_field - symbols.number("shift"))
-        driven = (name for name, value in values.items() if getattr(value, "is_driven", False))
-        timed = {self.field(name): self.field(f"{name}{AT}{at!r}") for name in driven}
-        return ufl.replace(flow, timed) if timed else flow
+        terms, symbols = self.terms, self.terms.symbols
+        shift = joined(symbols.number("shift") * int(a == b) for a, b in terms.channels)
+        flow = terms.action(times_i(w), mean_field - shift)
+        driven = (name for name, v in terms.values.items() if getattr(v, "is_driven", False))
+        timed = {symbols.field(name): symbols.field(f"{name}{AT}{at!r}") for name in driven}
+        return joined(ufl.replace(part, timed) for part in each(flow)) if timed else flow
 
 
 def _combined(shares: np.ndarray, terms: list[Expr]) -> Expr:

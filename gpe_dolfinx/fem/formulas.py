@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from gpe_dolfinx.fem.space import CHUNK, Space
-from gpe_dolfinx.fem.symbols import Expr
+from gpe_dolfinx.fem.symbols import OF, Expr, each
 from gpe_dolfinx.fem.translator import translate
 from gpe_dolfinx.kernels import pointwise
 from gpe_dolfinx.kernels.generated import ROW, compile_function
@@ -31,29 +31,42 @@ class Sampled:
         return lambda x: self.function(x, time)
 
 
+def look_up(values: Values, name: str) -> Any:
+    """A component or a channel is a row of its array."""
+    base, _, row = name.partition(OF)
+    return values[name] if name in values else values[base][int(row)]
+
+
+def rows(values: Array) -> Array:
+    """Nodal values with a row for each component, even if there is only one."""
+    return values if values.ndim > 1 else values[None]
+
+
 class Formula:
     """Numbers are arguments of the compiled code, so changing them compiles nothing."""
 
     def __init__(self, dim: int, *expressions: Expr) -> None:
-        self.program = translate(expressions, dim)
+        self.program = translate([part for whole in expressions for part in each(whole)], dim)
+        # What the results add to the front of an array's shape.
+        self.shape = (count,) if (count := len(self.program.results)) > 1 else ()
 
     @cached_property
     def function(self) -> Any:
         p = self.program
         return compile_function(p.inputs, len(p.numbers), p.lines, p.results)
 
-    @property
-    def field_itself(self) -> str | None:
-        """The field's name, if the formula is no more than that."""
-        is_bare = self.program.results == ("r0",) and self.program.inputs == 1
-        return self.program.fields[0] if is_bare and self.program.fields else None
+    @cached_property
+    def is_bare(self) -> bool:
+        """Whether the results are no more than its fields."""
+        fields = tuple(f"r{k}" for k in range(len(self.program.fields)))
+        return self.program.results == fields and self.program.inputs == len(fields)
 
     def at_nodes(self, values: Values, out: Array) -> Array:
         """Fill `out` (node, result) from complex nodal values. "x" gives the coordinates."""
-        program = self.program
-        fields = [*values.get("x", ())[: program.axes], *(values[n] for n in program.fields)]
-        waves = [values[name] for name in program.waves]
-        waves += [slope for name in program.waves[: program.sloped] for slope in values[f"∇{name}"]]
+        program, named = self.program, partial(look_up, values)
+        fields = [*values.get("x", ())[: program.axes], *map(named, program.fields)]
+        waves = list(map(named, program.waves))
+        waves += [slope for name in program.waves[: program.sloped] for slope in named(f"∇{name}")]
         call = Call(self, values, waves, fields)
         pointwise.sample_nodes(out, call.arguments)
         return out
@@ -97,9 +110,9 @@ class OnCells:
     def __init__(self, formula: Formula, space: Space, values: Values, time: float = 0.0) -> None:
         self._formula, self._space, self._values, self.time = formula, space, values, time
         self.program = program = formula.program
-        self._waves = [values[name] for name in program.waves]
+        self._waves = [look_up(values, name) for name in program.waves]
         self._parts = 1 if self._waves and np.isrealobj(self._waves[0]) else 2
-        self._fields = [values[name] for name in program.fields]
+        self._fields = [look_up(values, name) for name in program.fields]
         self._is_stored = not any(isinstance(field, Sampled) for field in self._fields)
         self._cells = space.cell_nodes.view(np.uint32)
 
@@ -120,16 +133,17 @@ class OnCells:
         first = cells.start * len(self._space.element.weights)
         return Call(self._formula, self._values, self._waves, fields, first)
 
-    def __call__(self, cells: slice, out: Array | None = None) -> Array:
-        """The single result on these cells, which may be one of the inputs."""
-        element = self._space.element
-        if out is None and self._formula.field_itself:
-            return self._field(self._fields[0], cells)
+    def __call__(self, cells: slice, out: Array | None = None) -> Any:
+        """The result on these cells, or one for each of several. It may be one of the inputs."""
+        element, shape = self._space.element, self._formula.shape
+        if out is None and self._formula.is_bare:
+            fields = [self._field(field, cells) for field in self._fields]
+            return fields if shape else fields[0]
         if out is None:
-            out = np.empty((cells.stop - cells.start, len(element.weights)))
+            out = np.empty((*shape, cells.stop - cells.start, len(element.weights)))
         sample = pointwise.sampling_kernel(*element.basis.shape[::-1], self._parts)
-        call = self._call(cells, with_x=self.program.axes > 0)
-        sample(out, call.arguments, self._cells.reshape(-1), cells.start, element.lanes[2])
+        call, nodes = self._call(cells, with_x=self.program.axes > 0), self._cells.reshape(-1)
+        sample(out if shape else out[None], call.arguments, nodes, cells.start, element.lanes[2])
         return out
 
     def _runs(self, is_whole: bool) -> list[slice]:
@@ -137,7 +151,7 @@ class OnCells:
 
     def fill(self, out: Array) -> None:
         for cells in self._runs(self._is_stored and not self.program.axes):
-            self(cells, out[cells])
+            self(cells, out[..., cells, :])
 
     def integrate(self) -> Array:
         """The integral of each result over the domain. Collective."""
@@ -190,7 +204,7 @@ class OnNodes:
     ) -> None:
         self._formula, self._space, self._values, self.time = formula, space, values, time
         self.program, self._mass, self._sample = formula.program, mass, sample
-        self._fields = [values[name] for name in self.program.fields]
+        self._fields = [look_up(values, name) for name in self.program.fields]
         self._is_driven = any(isinstance(f, Sampled) and f.is_driven for f in self._fields)
         self._call: Call | None = None
 
@@ -202,19 +216,19 @@ class OnNodes:
             fields += [
                 self._sample(f, self.time) if isinstance(f, Sampled) else f for f in self._fields
             ]
-            waves = [self._values[name] for name in self.program.waves]
+            waves = [look_up(self._values, name) for name in self.program.waves]
             self._call = Call(self._formula, self._values, waves, fields)
         return self._call.arguments
 
     def fill(self, out: Array) -> None:
-        pointwise.sample_nodes(out.reshape(-1, 1), self._arguments())
+        pointwise.sample_nodes(rows(out).T, self._arguments())
 
     def sample(self) -> Array:
         self.fill(out := np.empty(self._space.size))
         return out
 
     def add_weighted(self, out: Array) -> None:
-        pointwise.add_weighted_nodes(out, self._arguments(), self._mass)
+        pointwise.add_weighted_nodes(rows(out), self._arguments(), self._mass)
 
     def integrate(self) -> Array:
         return total(self._space.comm, pointwise.integrate_nodes(self._arguments(), self._mass))

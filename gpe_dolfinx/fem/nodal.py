@@ -31,14 +31,12 @@ class DiagonalPattern(Pattern):
         self.space.halo.update(diagonal := matrix.copy())
         return diagonal
 
-    def add(
-        self, y: Array, x: Array, a: Any, first: Array, b: Any = None, second: Array | None = None
-    ) -> None:
+    def _add(self, y: Array, x: Array, a: Any, first: Array, b: Any, second: Array | None) -> None:
         add_diagonal_product(y, x, a, first, b, second)
 
     def finish(self, y: Array) -> Array:
         self.space.halo.update(y)
-        y[self.space.fixed] = 0
+        y[..., self.space.fixed] = 0
         return y
 
 

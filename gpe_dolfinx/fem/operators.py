@@ -9,7 +9,7 @@ import numpy as np
 from gpe_dolfinx.fem.assembly import Assembler
 from gpe_dolfinx.fem.bricks import Derivatives
 from gpe_dolfinx.fem.derived import Block, Part, Terms
-from gpe_dolfinx.fem.formulas import formula
+from gpe_dolfinx.fem.formulas import formula, rows
 from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.sparse import Pattern
 from gpe_dolfinx.model.equation import Equation
@@ -24,7 +24,7 @@ def _sum(first: Any, second: Any) -> Any:
 
 @dataclass(frozen=True)
 class Operator:
-    """symmetric + i skew + derivatives. The matrices are real, except between two components."""
+    """symmetric + i skew + derivatives, with real matrices. It acts on each component alike."""
 
     pattern: Pattern
     symmetric: Array
@@ -48,10 +48,15 @@ class Operator:
     def add_product(self, y: Array, x: Array) -> None:
         """This rank's share of y += operator x."""
         self.pattern.add(y, x, None, self.symmetric)
+        for y_row, x_row in zip(rows(y), rows(x), strict=True):
+            self.add_rest(y_row, x_row, 1.0)
+
+    def add_rest(self, y: Array, x: Array, factor: complex) -> None:
+        """y += factor (operator − symmetric) x."""
         if self.skew is not None:
-            self.pattern.add_skew(y, x, 1j, self.skew)
+            self.pattern.add_skew(y, x, 1j * factor, self.skew)
         if self.derivatives is not None:
-            self.derivatives.add_product(y, x)
+            self.derivatives.add_product(y, x, factor)
 
     def expectation(self, x: Array) -> float:
         self.add_product(y := np.zeros_like(x), x)
@@ -62,9 +67,7 @@ class Operator:
         return self.pattern.diagonal(_sum(self.symmetric, share))
 
 
-def assemble(
-    assembler: Assembler, terms: Terms, block: Block, time: float, is_hermitian: bool = True
-) -> Operator:
+def assemble(assembler: Assembler, terms: Terms, block: Block, time: float) -> Operator:
     pattern, dim = assembler.pattern, assembler.space.dim
     coefficients: list[dict[tuple[int, int], Any]] = [{}, {}]
     for place, parts in block.items():
@@ -84,20 +87,19 @@ def assemble(
         return assembler.matrix(coefficients[part], is_skew) if coefficients[part] else None
 
     symmetric, skew = matrix(0, False), matrix(1, True)
-    if not is_hermitian:
-        if (imaginary := matrix(1, False)) is not None:
-            symmetric = _sum(symmetric, 1j * imaginary)
-        if (real := matrix(0, True)) is not None:
-            skew = _sum(skew, -1j * real)
     return Operator(pattern, pattern.zeros() if symmetric is None else symmetric, skew)
 
 
 class Hamiltonian:
     """H = hermitian(t) + mean field − i dissipative. Operators are not to be written to."""
 
-    def __init__(self, assembler: Assembler, equation: Equation, dissipates: bool = True) -> None:
+    def __init__(
+        self, assembler: Assembler, source: Equation | Terms, dissipates: bool = True
+    ) -> None:
         self.assembler, self.space, self.pattern = assembler, assembler.space, assembler.pattern
-        self.terms = terms = Terms(equation, self.space.symbols)
+        self.terms = terms = (
+            source if isinstance(source, Terms) else Terms(source, self.space.symbols)
+        )
         self._kept: dict[str, tuple[float, Operator]] = {}
         self._static = self._total([p for p in terms.hermitian if not p.is_driven], 0.0)
         self._driven = [part for part in terms.hermitian if part.is_driven]
@@ -125,6 +127,8 @@ class Hamiltonian:
         return operator
 
     def _total(self, parts: list[Part], time: float) -> Operator:
+        if not parts:
+            return Operator(self.pattern, self.pattern.zeros())
         return reduce(Operator.__add__, (self.operator(part, time) for part in parts))
 
     def hermitian(self, time: float) -> Operator:

@@ -149,8 +149,8 @@ class Space:
         return values
 
     def at_points(self, values: np.ndarray, cells: slice) -> np.ndarray:
-        """A finite element function at the quadrature points: shape (cell, point)."""
-        nodal = values.take(self.cell_nodes[cells])
+        """A finite element function at the quadrature points: shape (..., cell, point)."""
+        nodal = values.take(self.cell_nodes[cells], axis=-1)
         return nodal if self.element.is_tensor else nodal @ self.element.basis.T
 
     def integrate(self, integrand: Sampler) -> float:
@@ -161,19 +161,27 @@ class Space:
                 result += means @ self.volumes[self.shapes(cells)]
         return float(total(self.comm, result))
 
-    def interpolate(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def zeros(self, components: int = 1) -> np.ndarray:
+        """Complex nodal values, with a row for each of several components."""
+        return np.zeros((components, self.size) if components > 1 else self.size, dtype=complex)
+
+    def interpolate(
+        self, function: Callable[[np.ndarray], np.ndarray], components: int = 1
+    ) -> np.ndarray:
         """The values of a function of x at the nodes, Dirichlet nodes included."""
-        x, values = self.coordinates(), np.zeros(self.size, dtype=complex)
+        x, values = self.coordinates(), self.zeros(components)
         with collectively(self.comm):
             for start in range(0, self.owned, CHUNK):
                 nodes = slice(start, min(start + CHUNK, self.owned))
-                values[nodes] = function(x[nodes].T)
+                values[..., nodes] = function(x[nodes].T)
         self.halo.update(values)
         return values
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> float:
         """The real inner product of two arrays of coefficients."""
-        return float(total(self.comm, np.vdot(left[: self.owned], right[: self.owned]).real))
+        pairs = zip(left, right, strict=True) if left.ndim > 1 else [(left, right)]
+        ours = sum(np.vdot(a[: self.owned], b[: self.owned]).real for a, b in pairs)
+        return float(total(self.comm, ours))
 
     def largest(self, values: np.ndarray) -> float:
         return self.comm.allreduce(float(values.max(initial=-np.inf)), MPI.MAX)
@@ -196,16 +204,16 @@ class Space:
             pair, self.layout.index_map, self.cell_nodes[:, self.element.basix_order]
         )
 
-    @cached_property
-    def samples(self) -> dolfinx.fem.FunctionSpace:
-        """The DOLFINx space of real values at the quadrature points."""
-        numbers = np.arange(self.sample_map.size_local, dtype=np.int32)
-        numbers = numbers.reshape(-1, len(self.element.weights))
-        return self._numbered(self.element.sampled, self.sample_map, numbers)
+    def pairs_in(self, stack: dolfinx.common.IndexMap, row: int) -> dolfinx.fem.FunctionSpace:
+        """The same for one row of an array, all of whose values the index map counts."""
+        nodes = self.cell_nodes[:, self.element.basix_order]
+        return self._numbered(self.element.pair, stack, nodes + row * self.size)
 
-    @cached_property
-    def sample_map(self) -> dolfinx.common.IndexMap:
-        return dolfinx.common.IndexMap(self.comm, len(self.cell_nodes) * len(self.element.weights))
+    def samples_in(self, stack: dolfinx.common.IndexMap, row: int) -> dolfinx.fem.FunctionSpace:
+        """Likewise for real values at the quadrature points."""
+        shape = len(self.cell_nodes), len(self.element.weights)
+        numbers = np.arange(shape[0] * shape[1], dtype=np.int32).reshape(shape)
+        return self._numbered(self.element.sampled, stack, numbers + row * numbers.size)
 
     def _numbered(
         self, ufl_element: Any, index_map: dolfinx.common.IndexMap, numbers: np.ndarray

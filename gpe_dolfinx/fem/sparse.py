@@ -44,6 +44,13 @@ class Pattern:
         self, y: Array, x: Array, a: Any, first: Array, b: Any = None, second: Array | None = None
     ) -> None:
         """This rank's share of y += (a first + b second) x. End the sum with `finish`."""
+        if x.ndim > 1:
+            for y_row, x_row in zip(y, x, strict=True):
+                self.add(y_row, x_row, a, first, b, second)
+        else:
+            self._add(y, x, a, first, b, second)
+
+    def _add(self, y: Array, x: Array, a: Any, first: Array, b: Any, second: Any) -> None:
         if self._is_tridiagonal:
             add_tridiagonal_product(y, x, a, first, b, second)
         elif x.dtype == complex and np.isrealobj(first) and np.isrealobj(second):
@@ -59,7 +66,7 @@ class Pattern:
     def finish(self, y: Array) -> Array:
         """Sum the ranks' shares of a product, and drop the Dirichlet rows."""
         self.space.halo.accumulate(y)
-        y[self.space.fixed] = 0
+        y[..., self.space.fixed] = 0
         return y
 
     def times(self, matrix: Array, x: Array) -> Array:

@@ -1,5 +1,6 @@
 """The names that UFL expressions are written with. They hold no data, and need no mesh."""
 
+from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
@@ -11,14 +12,54 @@ from gpe_dolfinx.meshes.cells import affine_domain
 type Expr = Any
 
 AT = "@"  # in a field's name, before the share of the step at which it is sampled
+OF = "#"  # in a symbol's name, before its row in the array that it is a part of
+
+
+class Several(tuple[Expr, ...]):
+    """The components of a wave, or the channels of a density or a mean field, which add one by one.
+
+    With a single component, the expression itself stands in its place.
+    """
+
+    def __add__(self, other: Any) -> Any:
+        return Several(a + b for a, b in zip(self, other, strict=True))
+
+    def __sub__(self, other: Any) -> Any:
+        return Several(a - b for a, b in zip(self, other, strict=True))
+
+    def __mul__(self, factor: Any) -> Any:
+        return Several(factor * a for a in self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> Any:
+        return Several(a / divisor for a in self)
+
+    @property
+    def name(self) -> str:
+        return self[0].name.partition(OF)[0]
+
+
+def each(value: Expr) -> tuple[Expr, ...]:
+    return value if isinstance(value, Several) else (value,)
+
+
+def joined(parts: Iterable[Expr]) -> Expr:
+    several = Several(parts)
+    return several if len(several) > 1 else several[0]
 
 
 def times_i(u: Expr) -> Expr:
-    return ufl.as_vector([-u[1], u[0]])
+    return joined(ufl.as_vector([-w[1], w[0]]) for w in each(u))
+
+
+def inner(u: Expr, v: Expr) -> Expr:
+    """Summed over the components or channels."""
+    return sum(ufl.inner(a, b) for a, b in zip(each(u), each(v), strict=True))
 
 
 def abs2(u: Expr) -> Expr:
-    return ufl.inner(u, u)
+    return inner(u, u)
 
 
 class WaveSymbol(ufl.Coefficient):
@@ -65,11 +106,15 @@ class Symbols:
             symbol.name = name
         return self._known[kind, name]
 
-    def wave(self, name: str) -> Expr:
-        return self._symbol(WaveSymbol, name)
+    def _rows(self, kind: Any, name: str, count: int) -> Expr:
+        names = [f"{name}{OF}{row:03}" for row in range(count)] if count > 1 else [name]
+        return joined(self._symbol(kind, row) for row in names)
 
-    def field(self, name: str) -> Expr:
-        return self._symbol(FieldSymbol, name)
+    def wave(self, name: str, components: int = 1) -> Expr:
+        return self._rows(WaveSymbol, name, components)
+
+    def field(self, name: str, channels: int = 1) -> Expr:
+        return self._rows(FieldSymbol, name, channels)
 
     def number(self, name: str) -> Expr:
         return self._symbol(NumberSymbol, name)
@@ -85,3 +130,7 @@ def symbols_of(element: Element, coordinate_element: Any = None) -> Symbols:
 
 def depends_on(expression: Expr, symbol: Expr) -> bool:
     return symbol in ufl.algorithms.extract_coefficients(expression)
+
+
+def is_wave(expression: Expr) -> bool:
+    return all(isinstance(part, WaveSymbol) for part in each(expression))

@@ -1,29 +1,64 @@
 """The terms of the equation. Each gives its energy density, and all else is derived from that.
 
-A density is a function of `at.rho`, or a Hermitian form in `at.u` and its first derivatives.
+A density is a function of `at.rho` and the density matrix, or a Hermitian form in `at.u` and its
+first derivatives.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
 import ufl
 
+from gpe_dolfinx.fem.channels import Channel
 from gpe_dolfinx.fem.formulas import Sampled
-from gpe_dolfinx.fem.symbols import Expr, Symbols, abs2, times_i
-from gpe_dolfinx.model.equation import Equation, absorption_at, is_driven, potential_at
+from gpe_dolfinx.fem.symbols import Expr, Symbols, abs2, each, times_i
+from gpe_dolfinx.model.equation import Equation, absorption_at, coupling_at, potential_at
+from gpe_dolfinx.model.functions import takes_time
+from gpe_dolfinx.model.matrices import of_each
 from gpe_dolfinx.model.nonlinearity import trace
+from gpe_dolfinx.model.spin import spin_matrices
+
+
+def density_symbol(symbols: Symbols, channel: Channel) -> Expr:
+    return symbols.field("rho {} {}".format(*channel))
 
 
 class Place:
     """What a term may use, at a point. It collects the values of the symbols that it hands out."""
 
-    def __init__(self, symbols: Symbols, name: str) -> None:
-        self.u, self.rho, self.x = symbols.wave("u"), symbols.field("rho"), symbols.x
+    def __init__(self, symbols: Symbols, name: str, components: int) -> None:
+        self.u, self.x, self._symbols = symbols.wave("u", components), symbols.x, symbols
+        self.densities = [self.channel(a, a) for a in range(components)]
+        self.rho = sum(self.densities)
         self.values: dict[str, Any] = {}
-        self._symbols, self._name = symbols, name
+        self._name = name
+
+    def channel(self, a: int, b: int) -> Expr:
+        return density_symbol(self._symbols, (a, b))
+
+    def product(self, a: int, b: int) -> tuple[Expr, Expr]:
+        """The real and imaginary part of ū_a u_b."""
+        low, high = sorted((a, b))
+        return self.channel(low, high), int(np.sign(b - a)) * self.channel(high, low)
+
+    def expectation(self, matrix: np.ndarray) -> Expr:
+        """u† A u, for a Hermitian matrix that never changes."""
+        products = ((value, *self.product(a, b)) for (a, b), value in np.ndenumerate(matrix))
+        return sum(float(c.real) * real - float(c.imag) * imag for c, real, imag in products)
+
+    def weighted(self, value: Any, source: Callable[..., np.ndarray]) -> Expr | None:
+        """Σ f_a ρ_a, for one user's function or one for each component, at `source(x, t, a)`."""
+        densities = self.densities if isinstance(value, tuple) else [self.rho]
+        parts = [
+            self.sampled(partial(source, component=a), takes_time(function)) * density
+            for a, (function, density) in enumerate(zip(of_each(value, 1), densities, strict=True))
+            if function is not None
+        ]
+        return sum(parts) if parts else None
 
     def _named(self, value: Any) -> str:
         self.values[name := f"{self._name} {len(self.values)}"] = value
@@ -63,26 +98,76 @@ def term(column: str | None, name: str = "", is_cubic: bool = False) -> Callable
 
 @term("kinetic_energy")
 def kinetic(equation: Equation, at: Place) -> Expr:
-    return at.number(equation.kinetic) * abs2(ufl.grad(at.u))
+    pairs = zip(of_each(equation.kinetic, equation.components), each(at.u), strict=True)
+    return sum(at.number(kappa) * abs2(ufl.grad(w)) for kappa, w in pairs)
 
 
 @term("potential_energy")
 def potential(equation: Equation, at: Place) -> Expr | None:
-    if equation.potential is None:
-        return None
-    return at.sampled(partial(potential_at, equation), is_driven(equation)) * at.rho
+    return at.weighted(equation.potential, partial(potential_at, equation))
 
 
 @term("interaction_energy", is_cubic=True)
 def contact(equation: Equation, at: Place) -> Expr:
-    return at.number(equation.beta) * at.rho**2 / 2
+    if not isinstance(equation.beta, tuple):
+        return at.number(equation.beta) * at.rho**2 / 2
+    pairs = combinations_with_replacement(enumerate(at.densities), 2)
+    return sum(at.number(equation.beta[a][b] / (1 + (a == b))) * p * q for (a, p), (b, q) in pairs)
+
+
+@term("interaction_energy", name="spin_beta", is_cubic=True)
+def spin_exchange(equation: Equation, at: Place) -> Expr | None:
+    if not any(equation.spin_beta or ()):
+        return None
+    c1, c2 = (*equation.spin_beta, 0)[:2]
+    density = at.number(c1) * sum(
+        at.expectation(f) ** 2 for f in spin_matrices(equation.components)
+    )
+    # With Θ = Σ (−1)^m u_m u_−m / √5, |Θ|² is a sum of products of two entries of ρ.
+    pairs = product(range(5), repeat=2) if c2 else ()
+    terms = (((-1) ** (a + b), at.product(a, b), at.product(4 - a, 4 - b)) for a, b in pairs)
+    singlets = sum(sign * (p[0] * q[0] - p[1] * q[1]) for sign, p, q in terms) / 5
+    return (density + at.number(c2) * singlets) / 2
 
 
 @term("interaction_energy")
 def nonlinearity(equation: Equation, at: Place) -> Expr | None:
     if equation.nonlinearity is None:
         return None
-    return trace(equation.nonlinearity, at.rho, at.number, _UFL_FUNCTIONS)
+    rho = at.densities if equation.components > 1 else at.rho
+    return trace(equation.nonlinearity, rho, at.number, _UFL_FUNCTIONS)
+
+
+@term("potential_energy")
+def coupling(equation: Equation, at: Place) -> Expr | None:
+    def sampled(a: int, b: int, part: Callable[[Any], Any]) -> Expr:
+        both = equation.coupling[a][b], equation.coupling[b][a]
+        if not any(map(callable, both)):
+            return at.number(float(part(both[0]))) if part(both[0]) else 0
+        return at.sampled(
+            lambda x, t: part(coupling_at(equation, a, b, x, t)), any(map(takes_time, both))
+        )
+
+    density = 0
+    for a, b in combinations_with_replacement(range(len(equation.coupling or ())), 2):
+        real, imag = at.product(a, b)
+        if a == b:
+            density += sampled(a, a, np.real) * real
+        else:
+            density += 2 * (sampled(a, b, np.real) * real - sampled(a, b, np.imag) * imag)
+    return None if density == 0 else density
+
+
+@term("kinetic_energy")
+def spin_orbit(equation: Equation, at: Place) -> Expr | None:
+    parts = [
+        at.number(share) * _momentum(turn(each(at.u)[a]), each(at.u)[b], axis)
+        for axis, matrix in enumerate(equation.spin_orbit or ())
+        for (a, b), value in np.ndenumerate(np.array(matrix, dtype=complex))
+        for share, turn in ((float(value.real), lambda w: w), (-float(value.imag), times_i))
+        if share
+    ]
+    return sum(parts) if parts else None
 
 
 @term("rotation_energy", name="rotation (omega)")
@@ -92,18 +177,28 @@ def rotation(equation: Equation, at: Place) -> Expr | None:
     return -at.number(equation.omega) * angular_momentum(at.u, at.x)
 
 
+@term("rotation_energy")
+def velocity(equation: Equation, at: Place) -> Expr | None:
+    speeds = [(axis, at.number(v)) for axis, v in enumerate(equation.velocity or ()) if v]
+    parts = [-speed * _momentum(w, w, axis) for axis, speed in speeds for w in each(at.u)]
+    return sum(parts) if parts else None
+
+
 @term(None)
 def absorption(equation: Equation, at: Place) -> Expr | None:
-    if equation.absorption is None:
-        return None
-    return at.sampled(lambda x, _: absorption_at(equation, x), False) * at.rho
+    return at.weighted(
+        equation.absorption, lambda x, _, component: absorption_at(equation, x, component)
+    )
+
+
+def _momentum(v: Expr, w: Expr, axis: int) -> Expr:
+    """Re v̄ (−i∂) w. Being real, it keeps the operator Hermitian with Neumann walls too."""
+    return ufl.inner(times_i(v), ufl.as_vector([ufl.grad(w)[part, axis] for part in (0, 1)]))
 
 
 def angular_momentum(u: Expr, x: Expr) -> Expr:
-    """Re ū L_z u. Being real, it keeps the operator Hermitian with Neumann walls too."""
-    slope = ufl.grad(u)
-    turned = [x[0] * slope[part, 1] - x[1] * slope[part, 0] for part in (0, 1)]
-    return ufl.inner(times_i(u), ufl.as_vector(turned))
+    """Re ū L_z u."""
+    return sum(x[0] * _momentum(w, w, 1) - x[1] * _momentum(w, w, 0) for w in each(u))
 
 
 _UFL_FUNCTIONS = {

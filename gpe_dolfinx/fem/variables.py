@@ -9,9 +9,9 @@ import numpy as np
 import ufl
 
 from gpe_dolfinx.fem.fields import Field, NodalField, Stored, Wave
-from gpe_dolfinx.fem.formulas import Bound, Formula, Sampled, formula
+from gpe_dolfinx.fem.formulas import Bound, Formula, Sampled, formula, rows
 from gpe_dolfinx.fem.operators import Hamiltonian
-from gpe_dolfinx.fem.symbols import AT, Expr, WaveSymbol
+from gpe_dolfinx.fem.symbols import AT, OF, Expr, each, is_wave
 from gpe_dolfinx.runtime import stack
 from gpe_dolfinx.runtime.caches import cache_folder, compiler_lock
 from gpe_dolfinx.runtime.parallel import collectively
@@ -29,25 +29,33 @@ class Variables:
         self._sampled_at: dict[str, float] = {}
 
     def wave(self, name: str) -> Wave:
-        return self._get(name, Wave)
+        return self._get(name, Wave, self.terms.components)
 
     def __getitem__(self, symbol: Expr) -> Any:
-        if isinstance(symbol, WaveSymbol):
-            return self.wave(symbol.name)
-        is_sampled = isinstance(self.values.get(symbol.name.partition(AT)[0]), Sampled)
-        return self._get(symbol.name, Field if is_sampled else self._field)
+        """For a single component or channel, the whole of which it is a row."""
+        name = symbol.name.partition(OF)[0]
+        if is_wave(symbol):
+            return self.wave(name)
+        if isinstance(self.values.get(name.partition(AT)[0]), Sampled):
+            return self._get(name, Field, 1)
+        return self._get(name, self._field, len(self.terms.channels))
 
-    def _get(self, name: str, kind: type) -> Any:
+    def _get(self, name: str, kind: type, count: int) -> Any:
         if name not in self._stored:
-            self._stored[name] = kind(self.space)
+            self._stored[name] = kind(self.space, count)
             self.values.setdefault(name, self._stored[name].values)
         return self._stored[name]
 
+    def _function(self, symbol: Expr) -> dolfinx.fem.Function:
+        return self[symbol].functions[int(symbol.name.partition(OF)[2] or 0)]
+
     def _formula(self, *expressions: Expr) -> Formula:
         found = formula(self.space.dim, *expressions)
-        for kind, names in ((Wave, found.program.waves), (self._field, found.program.fields)):
-            for name in set(names) - set(self.values):
-                self._get(name, kind)
+        for name in found.program.waves:
+            self.wave(name.partition(OF)[0])
+        for name in found.program.fields:
+            if name not in self.values:
+                self._get(name.partition(OF)[0], self._field, len(self.terms.channels))
         return found
 
     def bind(self, expression: Expr) -> Bound:
@@ -56,11 +64,12 @@ class Variables:
     def assignment(self, symbol: Expr, expression: Expr) -> Callable[[float], object]:
         """A function of the time that sets a wave at its nodes, or a field at its points."""
         target = self[symbol].values
-        if isinstance(expression, WaveSymbol):
+        if is_wave(expression):
             return lambda _: np.copyto(target, self[expression].values)
-        if isinstance(symbol, WaveSymbol):
-            parts = self._formula(expression[0], expression[1])
-            return lambda _: parts.at_nodes(self.values, target.view(float).reshape(-1, 2))
+        if is_wave(symbol):
+            formulas = [self._formula(w[0], w[1]) for w in each(expression)]
+            pairs = list(zip(formulas, rows(target).view(float), strict=True))
+            return lambda _: [f.at_nodes(self.values, row.reshape(-1, 2)) for f, row in pairs]
         bound = self.bind(expression)
 
         def fill(time: float) -> None:
@@ -79,7 +88,7 @@ class Variables:
             [space.pairs] * len(form.arguments()),
             space.mesh,
             {},
-            {symbol: self[symbol].function for symbol in form.coefficients()},
+            {symbol: self._function(symbol) for symbol in form.coefficients()},
             {symbol: self._constants[symbol.name] for symbol in form.constants()},
         )
 

@@ -56,6 +56,11 @@ def _input(job: Call, number: int, start: int) -> Any:
 
 
 @register_jitable(inline="always")
+def _place(out: Array, row: int, start: int) -> Any:
+    return doubles_at(np.intp(out.ctypes.data) + row * out.strides[0] + start * out.strides[1])
+
+
+@register_jitable(inline="always")
 def _imag(wave: Any, place: int, parts: int) -> float:
     return wave[place + 1] if parts == 2 else 0.0
 
@@ -79,12 +84,12 @@ def sampling_kernel(nodes: int, points: int, parts: int) -> Any:
     kept = nodes * lanes  # of the basis, in registers if that is all of it
 
     def sample(out: Array, arguments: tuple, cells: Array, first: int, basis: Array) -> None:
-        """The single result at the quadrature points of the cells from `first` on."""
+        """The results (result, cell, point) in the cells from `first` on."""
         job, local = Call(*arguments), stack_doubles(kept)
         for i in range(kept):
             local[i] = basis.ravel()[i]
-        for start in range(0, len(out), length):
-            count = min(length, len(out) - start)
+        for start in range(0, out.shape[1], length):
+            count = min(length, out.shape[1] - start)
             for k in range(job.waves):
                 wave, target = _input(job, k, 0), _row(job, 2 * k)
                 # What a cell's last lanes write too far, the next cell writes over.
@@ -105,12 +110,10 @@ def sampling_kernel(nodes: int, points: int, parts: int) -> Any:
                         store(target, cell * points + q, real)
                         store(target, ROW + cell * points + q, imag)
             row = _finish_block(job, 2 * job.waves, (first + start) * points, count * points)
-            source, target = (
-                _row(job, row),
-                doubles_at(np.intp(out.ctypes.data) + 8 * start * points),
-            )
-            for i in range(count * points):
-                target[i] = source[i]
+            for k in range(job.results):
+                source, target = _row(job, row + k), _place(out, k, start)
+                for i in range(count * points):
+                    target[i] = source[i]
 
     return kernel(sample)
 
@@ -178,7 +181,7 @@ def integrating_kernel(dim: int, nodes: int, points: int, parts: int) -> Any:
 
 
 @register_jitable(inline="always")
-def _evaluate_nodes(job: Call, start: int, count: int) -> int:
+def evaluate_nodes(job: Call, start: int, count: int) -> int:
     """Returns the first result's row."""
     for k in range(job.waves):
         wave, target = _input(job, k, job.parts * start), _row(job, 2 * k)
@@ -197,7 +200,7 @@ def sample_nodes(out: Array, arguments: tuple) -> None:
     job = Call(*arguments)
     for start in range(0, len(out), _BLOCK):
         count = min(_BLOCK, len(out) - start)
-        row = _evaluate_nodes(job, start, count)
+        row = evaluate_nodes(job, start, count)
         for k in range(job.results):
             source = _row(job, row + k)
             for i in range(count):
@@ -206,13 +209,15 @@ def sample_nodes(out: Array, arguments: tuple) -> None:
 
 @kernel
 def add_weighted_nodes(out: Array, arguments: tuple, weights: Array) -> None:
-    """out += weights · the single result."""
+    """out (result, node) += weights · the results."""
     job = Call(*arguments)
-    for start in range(0, len(out), _BLOCK):
-        count = min(_BLOCK, len(out) - start)
-        result = _row(job, _evaluate_nodes(job, start, count))
-        for i in range(count):
-            out[np.uintp(start + i)] += weights[np.uintp(start + i)] * result[i]
+    for start in range(0, len(weights), _BLOCK):
+        count = min(_BLOCK, len(weights) - start)
+        row = evaluate_nodes(job, start, count)
+        for k in range(job.results):
+            result, target = _row(job, row + k), _place(out, k, start)
+            for i in range(count):
+                target[i] += weights[np.uintp(start + i)] * result[i]
 
 
 @kernel
@@ -221,7 +226,7 @@ def integrate_nodes(arguments: tuple, weights: Array) -> Array:
     sums = np.zeros(job.results)
     for start in range(0, len(weights), _BLOCK):
         count = min(_BLOCK, len(weights) - start)
-        row = _evaluate_nodes(job, start, count)
+        row = evaluate_nodes(job, start, count)
         for k in range(job.results):
             values, result = _row(job, row + k), 0.0
             for i in range(count):
@@ -232,14 +237,15 @@ def integrate_nodes(arguments: tuple, weights: Array) -> Array:
 
 @kernel
 def turn_nodes(out: Array, arguments: tuple, first: int, last: int, factor: float) -> float:
-    """out = exp(i factor result) times the first wave. Returns the sum of the results."""
+    """out (wave, node) = exp(i factor result) wave. Returns the sum of the results."""
     job, check = Call(*arguments), 0.0
     for start in range(first, last, _BLOCK):
         count = min(_BLOCK, last - start)
-        result, wave = _row(job, _evaluate_nodes(job, start, count)), _row(job, 0)
-        target = doubles_at(np.intp(out.ctypes.data) + 16 * start)
-        for i in range(count):
-            value = complex(wave[i], wave[ROW + i]) * elementary.turn(factor * result[i])
-            target[2 * i], target[2 * i + 1] = value.real, value.imag
-            check += result[i]
+        row = evaluate_nodes(job, start, count)
+        for k in range(job.results):
+            result, wave, target = _row(job, row + k), _row(job, 2 * k), _place(out, k, start)
+            for i in range(count):
+                value = complex(wave[i], wave[ROW + i]) * elementary.turn(factor * result[i])
+                target[2 * i], target[2 * i + 1] = value.real, value.imag
+                check += result[i]
     return check

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -165,6 +166,8 @@ class BoxLayout(Layout):
 
     def gathered(self, values: Array) -> Array:
         """Nodal values as an array [z, y, x] over the whole box, on every rank."""
+        if values.ndim > 1:
+            return np.array(list(map(self.gathered, values)))
         shape, owned = self.lattice.shape[::-1], values[: self.index_map.size_local]
         if self.comm.size == 1:
             return owned.reshape(shape)
@@ -175,7 +178,8 @@ class BoxLayout(Layout):
         return whole
 
     def part_of(self, whole: Array, rank: int) -> Array:
-        return whole[tuple(slice(line.start, line.stop) for line in self.owned_by(rank)[::-1])]
+        index: Any = (..., *(slice(line.start, line.stop) for line in self.owned_by(rank)[::-1]))
+        return whole[index]
 
     def node_keys(self) -> Array:
         return _flat(self.lattice.owned, self.lattice.shape)

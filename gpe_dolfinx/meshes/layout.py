@@ -1,6 +1,7 @@
 """How cells and nodes are numbered and shared among the ranks."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -50,23 +51,23 @@ class Halo:
             self._forest = PETSc.SF().create(comm)
             self._forest.setGraph(owned, local, remote)
 
-    def _parts(self, values: Array) -> tuple[MPI.Datatype, Array, Array]:
-        unit = MPI.Datatype.fromcode(values.dtype.char)
-        return unit, values[: self._owned], values[self._owned :]
+    def _parts(self, values: Array) -> Iterator[tuple[MPI.Datatype, Array, Array]]:
+        for row in values if values.ndim > 1 else [values]:
+            yield MPI.Datatype.fromcode(row.dtype.char), row[: self._owned], row[self._owned :]
 
     def update(self, values: Array) -> None:
-        """Copy the owners' values to the ghosts."""
+        """Copy the owners' values to the ghosts, in each row."""
         if self._forest is not None:
-            unit, owned, ghosts = self._parts(values)
-            self._forest.bcastBegin(unit, owned, ghosts, MPI.REPLACE)
-            self._forest.bcastEnd(unit, owned, ghosts, MPI.REPLACE)
+            for unit, owned, ghosts in self._parts(values):
+                self._forest.bcastBegin(unit, owned, ghosts, MPI.REPLACE)
+                self._forest.bcastEnd(unit, owned, ghosts, MPI.REPLACE)
 
     def collect(self, values: Array, operation: MPI.Op = MPI.SUM) -> None:
         """Combine every rank's contribution to a node, for its owner."""
         if self._forest is not None:
-            unit, owned, ghosts = self._parts(values)
-            self._forest.reduceBegin(unit, ghosts, owned, operation)
-            self._forest.reduceEnd(unit, ghosts, owned, operation)
+            for unit, owned, ghosts in self._parts(values):
+                self._forest.reduceBegin(unit, ghosts, owned, operation)
+                self._forest.reduceEnd(unit, ghosts, owned, operation)
 
     def accumulate(self, values: Array, operation: MPI.Op = MPI.SUM) -> None:
         """The same for all of them."""

@@ -9,7 +9,7 @@ from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.domains import Box, MeshFile
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.functions import UserFunction
-from gpe_dolfinx.model.initial import InitialState, check_initial
+from gpe_dolfinx.model.initial import InitialState, check_fit, checked_initial
 from gpe_dolfinx.runtime.errors import InputError, unknown_name
 
 # With their orders.
@@ -26,10 +26,15 @@ FIELDS = ("density", "phase", "real", "imag")
 ENERGY_COLUMNS = ("kinetic_energy", "potential_energy", "interaction_energy", "rotation_energy")
 
 
-def columns(energies: Sequence[str] = ENERGY_COLUMNS) -> list[str]:
+def component_columns(components: int) -> list[str]:
+    return [*(f"mass_{a}" for a in range(components)), "magnetisation"] * (components > 1)
+
+
+def columns(components: int, energies: Sequence[str] = ENERGY_COLUMNS) -> list[str]:
     """Of the diagnostics, before the observables."""
     moments = ("mean_x", "mean_y", "mean_z", "rms_radius", "angular_momentum")
-    return ["step", "time", "mass", "energy", *energies, "conserved_energy", *moments, "iterations"]
+    totals = ("mass", "energy", *energies, "conserved_energy")
+    return ["step", "time", *totals, *moments, "iterations", *component_columns(components)]
 
 
 def scheme_name(spelling: Any) -> str:
@@ -47,7 +52,8 @@ class Case:
 
     Args:
         domain: A `Box`, a `MeshFile` or a `dolfinx.mesh.Mesh`.
-        initial: A function of x, a `GroundState`, a `SavedState` or an `Imprint`.
+        initial: A function of x, a `GroundState`, a `SavedState` or an `Imprint`; or a list of
+            those, with one for each component.
         exact: The exact solution u(x, t), to measure errors against.
         observables: For each name, a real f(x, u) whose integral joins the diagnostics.
         snapshots: The number of equal intervals between snapshots (0 for none), or their times.
@@ -84,9 +90,10 @@ class Case:
             )
         if not isinstance(self.equation, Equation):
             raise InputError(f"equation must be an Equation(...), not {self.equation!r}.")
-        check_initial(self.initial)
+        checks.store(self, initial=checked_initial(self.initial))
+        check_fit(self.initial, self.equation)
         if self.exact is not None:
-            checks.function_or_number("exact", self.exact)
+            checks.store(self, exact=checks.functions_or_numbers("exact", self.exact))
         checks.store(
             self,
             end_time=checks.real("end_time", self.end_time),
@@ -138,7 +145,7 @@ class Case:
         for name, function in observables.items():
             if not isinstance(name, str) or not re.fullmatch(r'[^,"\r\n]+', name):
                 raise InputError(f"The observable name {name!r} must be text without , or quotes.")
-            if name in columns():
+            if name in columns(self.equation.components):
                 raise InputError(f"The observable {name!r} has the name of a built-in column.")
             if not callable(function):
                 raise InputError(f"The observable {name!r} must be a function f(x, u).")

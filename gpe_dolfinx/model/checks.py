@@ -24,6 +24,11 @@ def real(name: str, value: Any) -> float:
     return float(value)
 
 
+def reals(name: str, value: Any) -> tuple[float, ...]:
+    """From one number or several."""
+    return tuple(real(name, each) for each in (value if is_sequence(value) else [value]))
+
+
 def real_array(name: str, values: Any) -> np.ndarray:
     array = np.asarray(values)
     if np.iscomplexobj(array) and array.imag.any():
@@ -58,6 +63,14 @@ def function_or_number(name: str, value: Any) -> Any:
     if not callable(value) and not isinstance(value, numbers.Number):
         raise InputError(f"{name} must be a function or a number, not {type(value).__name__}.")
     return value
+
+
+def functions_or_numbers(name: str, value: Any) -> Any:
+    """One, or a tuple of several."""
+    if not isinstance(value, list | tuple):
+        return function_or_number(name, value)
+    each = tuple(function_or_number(name, entry) for entry in value)
+    return each[0] if len(each) == 1 else each
 
 
 def store(frozen: object, **values: Any) -> None:

@@ -6,44 +6,139 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.model import checks
-from gpe_dolfinx.model.functions import UserFunction, sample_real, takes_time
+from gpe_dolfinx.model import checks, matrices
+from gpe_dolfinx.model.functions import sample, sample_real, takes_time
+from gpe_dolfinx.model.matrices import of_each
 from gpe_dolfinx.model.nonlinearity import check_nonlinearity
 from gpe_dolfinx.runtime.errors import InputError
+
+
+def _function_or_none(name: str, value: Any) -> Any:
+    return None if value is None else checks.function_or_number(name, value)
 
 
 @dataclass(frozen=True)
 class Equation:
     """i ∂t u = −kinetic Δu + V u + beta |u|² u + Γ′(|u|²) u − omega L_z u − i W u.
 
+    With several components, kinetic, potential and absorption may be lists with one for each.
+
     Args:
         potential: V(x) or V(x, t), for points x of shape (dim, n), or a number.
-        nonlinearity: Γ(ρ), an energy density that is added to beta ρ²/2.
+        beta: A number, which acts on the total density, or a symmetric matrix.
+        nonlinearity: Γ(ρ), an energy density that is added to beta ρ²/2. With several components
+            it gets their densities as rho[0], rho[1], ….
         absorption: W(x) ≥ 0, or a number.
+        coupling: A Hermitian matrix C of numbers or functions of (x) or (x, t). It adds C u.
+        spin_beta: c₁ for three components, or (c₁, c₂) for five.
+        spin_orbit: A Hermitian matrix S for each axis. It adds S (−i∂) u.
+        velocity: Of the frame, along each axis.
     """
 
-    kinetic: float = 0.5
-    potential: UserFunction | None = None
-    beta: float = 0
+    kinetic: Any = 0.5
+    potential: Any = None
+    beta: Any = 0
     omega: float = 0
     _: KW_ONLY
     nonlinearity: Callable[[Any], Any] | None = None
-    absorption: UserFunction | None = None
+    absorption: Any = None
+    components: int = 1
+    coupling: Any = None
+    spin_beta: Any = None
+    spin_orbit: Any = None
+    velocity: Any = None
 
     def __post_init__(self) -> None:
+        count = checks.whole("components", self.components, 1)
         checks.store(
             self,
-            kinetic=checks.positive("kinetic", self.kinetic),
-            beta=checks.real("beta", self.beta),
+            components=count,
+            kinetic=matrices.one_or_each("kinetic", self.kinetic, count, checks.positive),
             omega=checks.real("omega", self.omega),
         )
         for name in ("potential", "absorption"):
-            if getattr(self, name) is not None:
-                checks.function_or_number(name, getattr(self, name))
-        if takes_time(self.absorption):
+            value = matrices.one_or_each(name, getattr(self, name), count, _function_or_none)
+            checks.store(self, **{name: value})
+        if any(map(takes_time, of_each(self.absorption, count))):
             raise InputError("absorption takes (x) alone: it cannot depend on time.")
+        self._check_interactions()
+        self._check_couplings()
+
+    def _check_interactions(self) -> None:
+        count = self.components
+        if checks.is_sequence(self.beta):
+            beta = matrices.hermitian("beta", self.beta, count, checks.real)
+            checks.store(self, beta=beta if count > 1 else beta[0][0])
+        else:
+            checks.store(self, beta=checks.real("beta", self.beta))
         if self.nonlinearity is not None:
-            check_nonlinearity(self.nonlinearity)
+            check_nonlinearity(self.nonlinearity, count)
+        if self.spin_beta is not None:
+            strengths = checks.reals("spin_beta", self.spin_beta)
+            if (count, len(strengths)) not in ((3, 1), (5, 1), (5, 2)):
+                raise InputError(
+                    "spin_beta is c1 for three components, or (c1, c2) for five. Here it has "
+                    f"{len(strengths)} value{'s' * (len(strengths) != 1)}, with components={count}."
+                )
+            checks.store(self, spin_beta=strengths)
+
+    def _check_couplings(self) -> None:
+        count = self.components
+        if self.coupling is not None:
+            check = matrices.number_or_function
+            checks.store(self, coupling=matrices.hermitian("coupling", self.coupling, count, check))
+        if self.velocity is not None:
+            checks.store(self, velocity=checks.reals("velocity", self.velocity))
+        if (given := self.spin_orbit) is None:
+            return
+        rows = (
+            [entry for entry in given if checks.is_sequence(entry)]
+            if checks.is_sequence(given)
+            else []
+        )
+        if not any(checks.is_sequence(entry) for row in rows for entry in row):
+            given = [given]  # the one matrix of a line
+        nothing = np.zeros((count, count))
+        given = [each if checks.is_sequence(each) or each else nothing for each in given]
+        checks.store(
+            self,
+            spin_orbit=tuple(
+                matrices.hermitian(f"spin_orbit[{axis}]", each, count, matrices.number)
+                for axis, each in enumerate(given)
+            ),
+        )
+
+
+def mixing(equation: Equation) -> list[str]:
+    """The names of the terms that turn one component into another."""
+    found = {
+        "coupling": matrices.has_off_diagonal(equation.coupling or ()),
+        "spin_orbit": any(map(matrices.has_off_diagonal, equation.spin_orbit or ())),
+        "spin_beta": any(equation.spin_beta or ()),
+    }
+    return [name for name, mixes in found.items() if mixes]
+
+
+def alone(equation: Equation, component: int) -> Equation:
+    """That of one component without the others, and so without what joins it to them."""
+    kinetic, potential, beta = (
+        of_each(value, equation.components)[component]
+        for value in (equation.kinetic, equation.potential, equation.beta)
+    )
+    count, gamma = equation.components, equation.nonlinearity
+
+    def nonlinearity(rho: Any) -> Any:
+        assert gamma is not None
+        return gamma(np.array([rho if a == component else 0 * rho + 1e-60 for a in range(count)]))
+
+    return Equation(
+        kinetic,
+        potential,
+        beta[component] if isinstance(beta, tuple) else beta,
+        equation.omega,
+        nonlinearity=gamma and nonlinearity,
+        velocity=equation.velocity,
+    )
 
 
 def check_domain(equation: Equation, dim: int, boundary: tuple[str, ...]) -> None:
@@ -51,20 +146,47 @@ def check_domain(equation: Equation, dim: int, boundary: tuple[str, ...]) -> Non
         raise InputError("omega needs a 2D or 3D domain: there is no rotation in 1D.")
     if equation.omega and "periodic" in boundary[:2]:
         raise InputError("omega cannot be used on a box that is periodic in x or y.")
+    for name in ("velocity", "spin_orbit"):
+        if (value := getattr(equation, name)) is not None and len(value) != dim:
+            raise InputError(f"{name} needs one entry for each of {dim} axes, not {len(value)}.")
 
 
 def is_driven(equation: Equation) -> bool:
-    return takes_time(equation.potential)
+    couplings = (entry for row in equation.coupling or () for entry in row)
+    return any(map(takes_time, (*of_each(equation.potential, 1), *couplings)))
 
 
-def potential_at(equation: Equation, x: np.ndarray, time: float) -> np.ndarray:
-    when = (time,) if is_driven(equation) else ()
-    potential = 0 if equation.potential is None else equation.potential
-    return sample_real("potential", potential, x, *when)
+def _when(function: Any, time: float) -> tuple[float, ...]:
+    return (time,) if takes_time(function) else ()
 
 
-def absorption_at(equation: Equation, x: np.ndarray) -> np.ndarray:
-    values = sample_real("absorption", 0 if equation.absorption is None else equation.absorption, x)
+def potential_at(equation: Equation, x: np.ndarray, time: float, component: int = 0) -> np.ndarray:
+    potential = of_each(equation.potential, equation.components)[component]
+    return sample_real(
+        "potential", 0 if potential is None else potential, x, *_when(potential, time)
+    )
+
+
+def coupling_at(equation: Equation, a: int, b: int, x: np.ndarray, time: float) -> np.ndarray:
+    upper, lower = equation.coupling[a][b], equation.coupling[b][a]
+    values = sample(f"coupling[{a}][{b}]", upper, x, *_when(upper, time))
+    mirror = (
+        values if lower is upper else sample(f"coupling[{b}][{a}]", lower, x, *_when(lower, time))
+    )
+    gaps = np.abs(values - mirror.conj())
+    if gaps.size and gaps.max() > 1e-10 * np.abs(values).max() + 1e-14:
+        worst = gaps.argmax()
+        other = f", and [{b}][{a}] is {mirror[worst]:g}" if a != b else ""
+        raise InputError(
+            f"coupling must be Hermitian, but [{a}][{b}] is {values[worst]:g}{other} at "
+            f"x = {x[:, worst].round(6).tolist()}, t = {time:g}."
+        )
+    return values
+
+
+def absorption_at(equation: Equation, x: np.ndarray, component: int = 0) -> np.ndarray:
+    absorption = of_each(equation.absorption, equation.components)[component]
+    values = sample_real("absorption", 0 if absorption is None else absorption, x)
     if values.size and values.min() < 0:
         raise InputError(
             f"absorption must not be negative, but it is {values.min():g} at "

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpe_dolfinx.model import checks
 from gpe_dolfinx.runtime.errors import InputError
 
 type UserFunction = Callable[..., Any] | complex
@@ -54,12 +55,31 @@ def takes_time(function: UserFunction | None) -> bool:
 
 def sample(name: str, function: UserFunction, x: np.ndarray, *more: Any) -> np.ndarray:
     """The finite values, real or complex, of `function(x, *more)` at points of shape (dim, n)."""
-    count = x.shape[1]
+    return _checked(name, _called(name, function, x, *more), x)
+
+
+def sample_rows(name: str, function: Any, components: int, x: np.ndarray, *more: Any) -> np.ndarray:
+    """The same with a row for each of several components, from one function or a tuple of them."""
+    if components == 1:
+        return sample(name, function, x, *more)
+    if isinstance(function, tuple):
+        rows = [_called(f"{name}[{a}]", each, x, *more) for a, each in enumerate(function)]
+    else:
+        rows = _called(name, function, x, *more)
+    is_flat = isinstance(rows, np.ndarray) and rows.shape == x.shape[1:]
+    if is_flat or not checks.is_sequence(rows) or len(rows) != components:
+        raise InputError(
+            f"{name} must give one row for each of the {components} components, as a list such as "
+            f"[f(x), 0], or an array of shape ({components}, n)."
+        )
+    return np.array([_checked(f"{name}[{a}]", row, x) for a, row in enumerate(rows)])
+
+
+def _called(name: str, function: UserFunction, x: np.ndarray, *more: Any) -> Any:
     try:
         with np.errstate(all="ignore"):  # 1 / cosh(1000) is fine, and NaN is reported below
             # A copy, because users write `x -= centre`.
-            returned = function(x.copy(), *more) if callable(function) else function
-        values = np.asarray(returned)
+            return function(x.copy(), *more) if callable(function) else function
     except Exception as error:
         hint = "\nIt gets whole arrays: use NumPy's functions, such as np.exp and np.where."
         is_scalar_code = any(word in str(error) for word in ("scalars", "truth value"))
@@ -67,6 +87,13 @@ def sample(name: str, function: UserFunction, x: np.ndarray, *more: Any) -> np.n
             f"{name} failed on {len(x)}D points x of shape {x.shape}. {describe(error)}"
             + hint * is_scalar_code
         ) from error
+
+
+def _checked(name: str, returned: Any, x: np.ndarray) -> np.ndarray:
+    try:
+        count, values = x.shape[1], np.asarray(returned)
+    except (ValueError, TypeError):  # rows of unequal lengths
+        values = np.array(None)
     if values.dtype.kind not in "biufc":
         raise InputError(f"{name} must return numbers, not {returned!r:.60}.")
     if values.shape not in ((), (count,), (1, count)):

@@ -1,15 +1,17 @@
 """Initial states that are not simply a function."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpe_dolfinx.model import checks
-from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.equation import Equation, alone, mixing
 from gpe_dolfinx.model.functions import UserFunction, sample_real
+from gpe_dolfinx.model.matrices import of_each
 from gpe_dolfinx.model.paths import resolve
 from gpe_dolfinx.runtime.errors import InputError
 
@@ -20,6 +22,8 @@ class GroundState:
 
     Args:
         equation: None means the case's own. V(x, t) is taken at t = 0; absorption is ignored.
+        mass: The total, or a list with that of each component.
+        magnetisation: Σ m N_m, to be fixed along with the total mass.
         method: "auto", "dngf" or "inverse-iteration".
         guess: A function of x to start from, in place of the built-in starts.
         tolerance: On the relative eigenvalue residual. None means 1e-9, or round-off if larger.
@@ -27,27 +31,67 @@ class GroundState:
     """
 
     equation: Equation | None = None
-    mass: float = 1
+    mass: Any = 1
     method: str = "auto"
-    guess: UserFunction | None = None
+    guess: Any = None
     tolerance: float | None = None
     max_iterations: int | None = None
+    _: KW_ONLY
+    magnetisation: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.equation, Equation | None):
             raise InputError(f"GroundState takes an Equation or None, not {self.equation!r}.")
         methods = ("auto", "dngf", "inverse-iteration")
-        checks.store(
-            self,
-            mass=checks.positive("mass", self.mass),
-            method=checks.choice("ground-state method", self.method, methods),
-        )
+        checks.store(self, method=checks.choice("ground-state method", self.method, methods))
+        self._check_masses()
         if self.guess is not None:
-            checks.function_or_number("guess", self.guess)
+            checks.store(self, guess=checks.functions_or_numbers("guess", self.guess))
         if self.tolerance is not None:
             checks.store(self, tolerance=checks.positive("tolerance", self.tolerance))
         if (limit := self.max_iterations) is not None:
             checks.store(self, max_iterations=checks.whole("max_iterations", limit, 1))
+        if self.equation:
+            _check_constraints(self, self.equation)
+
+    def _check_masses(self) -> None:
+        masses = checks.reals("mass", self.mass)
+        if len(masses) == 1:
+            checks.store(self, mass=checks.positive("mass", masses[0]))
+        elif min(masses, default=0) < 0 or not any(masses):
+            raise InputError(f"Each mass must be zero or more, and not all zero: {list(masses)}.")
+        else:
+            checks.store(self, mass=masses)
+        if self.magnetisation is not None:
+            checks.store(self, magnetisation=checks.real("magnetisation", self.magnetisation))
+            if len(masses) > 1:
+                raise InputError("A list of masses fixes the magnetisation too: give only one.")
+
+
+def _check_constraints(state: GroundState, equation: Equation) -> None:
+    count, mixers = equation.components, mixing(equation)
+    if isinstance(state.mass, tuple):
+        if len(state.mass) != count:
+            raise InputError(f"mass has {len(state.mass)} values, with components={count}.")
+        if mixers:
+            raise InputError(
+                f"The masses cannot be fixed separately, since {mixers[0]} mixes the components. "
+                f"Give the total mass{', and a magnetisation' * (mixers[0] == 'spin_beta')}."
+            )
+    if state.magnetisation is not None:
+        if count == 1:
+            raise InputError("magnetisation needs an equation with several components.")
+        if abs(state.magnetisation) > (most := (count - 1) / 2 * state.mass) * (1 + 1e-12):
+            raise InputError(
+                f"The magnetisation {state.magnetisation:g} is impossible: {count} components of "
+                f"mass {state.mass:g} in all have one from {-most:g} to {most:g}."
+            )
+        if mixers and mixers[0] != "spin_beta":
+            raise InputError(f"The magnetisation cannot be fixed, since {mixers[0]} changes it.")
+    if count > 1 and state.method == "inverse-iteration":
+        raise InputError("inverse-iteration cannot do several components. Use auto or dngf.")
+    if isinstance(state.guess, tuple) and len(state.guess) != count:
+        raise InputError(f"guess has {len(state.guess)} entries, with components={count}.")
 
 
 @dataclass(frozen=True, init=False)
@@ -68,17 +112,17 @@ class Imprint:
     """Another initial state, multiplied by exp(i phase).
 
     Args:
-        phase: A real function of x.
+        phase: A real function of x, or a list with one for each component.
         vortices: (x, y, charge) for each vortex to add to the phase. In 3D they run along z.
     """
 
     state: "InitialState"
-    phase: UserFunction = 0
+    phase: Any = 0
     vortices: Any = ()
 
     def __post_init__(self) -> None:
-        check_initial(self.state)
-        checks.function_or_number("phase", self.phase)
+        phase = checks.functions_or_numbers("phase", self.phase)
+        checks.store(self, state=checked_initial(self.state), phase=phase)
         if not checks.is_sequence(self.vortices) or not all(
             checks.is_sequence(vortex) and len(vortex) == 3 for vortex in self.vortices
         ):
@@ -90,18 +134,60 @@ class Imprint:
         checks.store(self, vortices=vortices)
 
 
-type InitialState = UserFunction | GroundState | SavedState | Imprint
+type InitialState = UserFunction | GroundState | SavedState | Imprint | tuple[InitialState, ...]
 
 
-def check_initial(state: Any) -> None:
+def checked_initial(state: Any) -> InitialState:
     if isinstance(state, type):
         raise InputError(f"initial is the class {state.__name__}: write {state.__name__}(...).")
-    if not isinstance(state, GroundState | SavedState | Imprint):
-        checks.function_or_number("initial", state)
+    if isinstance(state, GroundState | SavedState | Imprint):
+        return state
+    if isinstance(state, list | tuple) or (np.ndim(state) == 1 and len(state) < 16):
+        each = tuple(map(checked_initial, state))
+        return each[0] if len(each) == 1 else each
+    return checks.function_or_number("initial", state)
+
+
+def layers(state: InitialState, equation: Equation) -> Iterator[tuple[InitialState, Equation]]:
+    """An initial state and all those inside it, each with the equation that it is for."""
+    yield state, equation
+    if isinstance(state, Imprint):
+        yield from layers(state.state, equation)
+    elif isinstance(state, tuple):
+        for component, each in enumerate(state):
+            yield from layers(each, alone(equation, component))
+
+
+def check_fit(initial: InitialState, whole: Equation) -> None:
+    for state, equation in layers(initial, whole):
+        count, listed = equation.components, getattr(state, "phase", state)
+        if isinstance(listed, tuple) and len(listed) != count:
+            name = "phase" if isinstance(state, Imprint) else "initial"
+            raise InputError(
+                f"{name} must be one function, or a list with one entry for each component. It "
+                f"has {len(listed)} entries, with components={count}."
+            )
+        if isinstance(state, GroundState):
+            if state.equation and state.equation.components != count:
+                raise InputError(
+                    f"The ground state's equation has components={state.equation.components}, "
+                    f"where {count} are needed. To fill them one by one, use a list such as "
+                    "initial=[GroundState(one_component), 0]."
+                )
+            _check_constraints(state, state.equation or equation)
+
+
+def is_function(state: InitialState) -> bool:
+    """Whether it is given by the user's functions and numbers alone."""
+    if isinstance(state, tuple):
+        return all(map(is_function, state))
+    return not isinstance(state, GroundState | SavedState | Imprint)
 
 
 def phase_factor(imprint: Imprint, x: np.ndarray) -> np.ndarray:
-    factor = np.exp(1j * sample_real("phase", imprint.phase, x))
+    """With a row for each component if the phases are a list."""
+    phases = [sample_real("phase", each, x) for each in of_each(imprint.phase, 1)]
+    factor = np.exp(1j * (np.array(phases) if len(phases) > 1 else phases[0]))
     if imprint.vortices and len(x) < 2:
         raise InputError("vortices need a 2D or 3D domain.")
     for centre_x, centre_y, charge in imprint.vortices:

@@ -39,7 +39,10 @@ def trace(
     number: Callable[[float], Any],
     functions: Mapping[str, Callable[[Any], Any]],
 ) -> Any:
-    """Γ(rho), with each coefficient passed through `number`, and NumPy's functions replaced."""
+    """Γ(rho), with each coefficient passed through `number`, and NumPy's functions replaced.
+
+    For several components `rho` is a list.
+    """
     operations = {**_ARITHMETIC, **functions}
 
     class Traced(NDArrayOperatorsMixin):
@@ -55,19 +58,27 @@ def trace(
             operands = (v.value if isinstance(v, Traced) else number(_real(v)) for v in inputs)
             return Traced(operations[name](*operands))
 
-    if not isinstance(result := function(Traced(rho + _VACUUM)), Traced):
+    if isinstance(rho, list):
+        result = function(np.array([Traced(each + _VACUUM) for each in rho]))
+    else:
+        result = function(Traced(rho + _VACUUM))
+    if isinstance(result, np.ndarray | list | tuple):
+        raise TypeError("it must give one energy density, from rho[0], rho[1] and so on")
+    if not isinstance(result, Traced):
         raise TypeError("the result does not depend on ρ")
     return result.value
 
 
-def energy_density(function: Callable[[Any], Any], rho: np.ndarray) -> np.ndarray:
+def energy_density(function: Callable[[Any], Any], rho: np.ndarray, components: int) -> np.ndarray:
+    """Where the components have this density, half of it, a third, and so on."""
+    densities = [rho / (a + 1) for a in range(components)] if components > 1 else rho
     with np.errstate(all="ignore"):
-        return trace(function, rho, float, {name: getattr(np, name) for name in _FUNCTIONS})
+        return trace(function, densities, float, {name: getattr(np, name) for name in _FUNCTIONS})
 
 
-def check_nonlinearity(function: Callable[[Any], Any]) -> None:
+def check_nonlinearity(function: Callable[[Any], Any], components: int) -> None:
     try:
-        values = energy_density(function, np.array([0, 1e-9]))
+        values = energy_density(function, np.array([0, 1e-9]), components)
     except InputError:
         raise
     except Exception as error:

@@ -41,6 +41,11 @@ def _runs(keys: Array) -> Array:
     return np.column_stack([keys[starts], np.diff(starts, append=len(keys))])
 
 
+def _by_key(part: Stored) -> Array:
+    """A view in which the nodes or cells come first, before any components or channels."""
+    return part.values.swapaxes(0, 1) if part.rows > 1 else part.values
+
+
 def _checksum(path: Path) -> int:
     checksum = 0
     with path.open("rb") as file:
@@ -81,11 +86,11 @@ def write(run: Path, space: Space, state: State, step: int, details: Mapping[str
     comm, layout = space.comm, space.layout
     arrays = {"node_keys": _runs(layout.node_keys()), "cell_keys": _runs(layout.cell_keys())}
     for name, part in state.items():
-        arrays[name] = part.values[: space.owned] if part.is_nodal else part.values
+        arrays[name] = _by_key(part)[: space.owned if part.is_nodal else None]
     if space.lattice is None:  # enough to evaluate u without the mesh file
         arrays |= vars(space.geometry)
         arrays["cell_nodes"] = space.cell_nodes
-        arrays["ghost_u"] = state["u"].values[space.owned :]
+        arrays["ghost_u"] = _by_key(state["u"])[space.owned :]
     if isinstance(space.domain, AdaptedMesh):
         arrays |= {f"mesh_{name}": rows for name, rows in space.domain.rows._asdict().items()}
 
@@ -160,7 +165,7 @@ class Checkpoint:
             (False, space.layout.cell_keys, "cell_keys"),
         ):
             targets = {
-                name: part.values for name, part in state.items() if part.is_nodal == is_nodal
+                name: _by_key(part) for name, part in state.items() if part.is_nodal == is_nodal
             }
             if targets:
                 wanted = keys()

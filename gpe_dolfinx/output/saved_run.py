@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 SUMMARY_VERSION = 1
 VORTEX_COLUMNS = ("step", "time", "x", "y", "charge")
-_INTEGER_COLUMNS = ("step", "charge")
+_INTEGER_COLUMNS = ("step", "charge", "component")
 
 
 class SavedRun:

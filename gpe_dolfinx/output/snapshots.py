@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpe_dolfinx.output.snapshot_fields import field_makers
 from gpe_dolfinx.output.snapshot_format import (
     INDEX_FILES,
     PIECE_FOLDER,
@@ -31,12 +32,6 @@ from gpe_dolfinx.runtime.parallel import collectively, exchange
 if TYPE_CHECKING:
     from gpe_dolfinx.fem.space import Space
 
-FIELDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "density": lambda u: u.real**2 + u.imag**2,
-    "phase": np.angle,
-    "real": np.real,
-    "imag": np.imag,
-}
 MOST_NODES_IN_DOUBLE_PRECISION = 2_000_000
 # Rewriting the series file costs more with each snapshot, so it gets only this share of the time.
 SERIES_TIME_SHARE = 0.01
@@ -47,10 +42,12 @@ _MANY_PIECES = 200
 class SnapshotWriter:
     """Adds snapshots to a run folder. Making one and calling any method but `has` is collective."""
 
-    def __init__(self, folder: Path, space: Space, fields: Sequence[str]) -> None:
+    def __init__(
+        self, folder: Path, space: Space, fields: Sequence[str], components: int = 1
+    ) -> None:
         self._folder = folder
         self._comm = space.comm
-        self._fields = list(dict.fromkeys(fields))
+        self._fields = field_makers(fields, components)
         self._share = _MeshShare(space) if space.lattice is None else _GridShare(space)
         self._rows = self._comm.allgather(self._share.rows)
         small = self._comm.allreduce(int(space.owned)) <= MOST_NODES_IN_DOUBLE_PRECISION
@@ -65,9 +62,15 @@ class SnapshotWriter:
 
     def write(self, step: int, time: float, values: np.ndarray) -> None:
         snapshot = Snapshot(
-            int(step), float(time), self._fields, self._dtype, self._rows, self._share.geometry
+            int(step),
+            float(time),
+            list(self._fields),
+            self._dtype,
+            self._rows,
+            self._share.geometry,
         )
-        share = self._share.select(values)
+        select = self._share.select
+        share = select(values) if values.ndim == 1 else np.array(list(map(select, values)))
         path = self._folder / snapshot.pieces()[self._comm.rank]
         try:
             with collectively(self._comm):
@@ -76,8 +79,8 @@ class SnapshotWriter:
                     self._share.save_once(self._folder / snapshot.mesh_pieces()[self._comm.rank])
                 with create_atomically(path) as piece:
                     piece.attrs["header"] = snapshot.header()
-                    for field in self._fields:
-                        piece[field] = FIELDS[field](share).astype(self._dtype, copy=False)
+                    for field, make in self._fields.items():
+                        piece[field] = make(share).astype(self._dtype, copy=False)
         except OutputError:
             with suppress(OSError):  # useless without the other ranks' pieces, and room is short
                 path.unlink()

@@ -29,13 +29,29 @@ _WAVE: _Recipes = {
 class Film:
     """The density and the wave function, made from whichever fields the run has stored."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, component: int | None = None) -> None:
+        """Of several components, it shows one, or else their total density."""
+        self._folder, self.component = folder, component
+        self._suffix = "" if component is None else f"_{component}"
         self._sampler: MeshSampler | None = None
         self.title = str(read_summary(folder).get("case") or folder.resolve().name)
         snapshots = read_snapshots(folder)
-        self.with_density = [s for s in snapshots if _ingredients(_DENSITY, s)]
-        self.with_phase = [s for s in snapshots if _ingredients(_WAVE, s)]
+        self.title += "" if component is None else f", component {component}"
+        self.with_density = [s for s in snapshots if self._ingredients(_DENSITY, s)]
+        self.with_phase = [s for s in snapshots if self._ingredients(_WAVE, s)]
+        self._names = {name for snapshot in snapshots for name in snapshot.fields}
+
+    def with_components(self) -> list["Film"]:
+        """This one, and one for each component if there are several."""
+        numbers = {int(n) for name in self._names if (n := name.rpartition("_")[2]).isdigit()}
+        return [self, *(Film(self._folder, number) for number in sorted(numbers))]
+
+    def _ingredients(self, recipes: _Recipes, snapshot: Snapshot) -> tuple[str, ...]:
+        known = (f for f in recipes if all(name + self._suffix in snapshot.fields for name in f))
+        return next(known, ())
+
+    def field(self, snapshot: Snapshot, name: str) -> Raster:
+        return self._raster(snapshot, {(name,): lambda values: values}, np.float32)
 
     def density(self, snapshot: Snapshot) -> Raster:
         return self._raster(snapshot, _DENSITY, np.float32)
@@ -45,13 +61,16 @@ class Film:
 
     def _raster(self, snapshot: Snapshot, recipes: _Recipes, dtype: type) -> Raster:
         geometry = snapshot.geometry
-        fields = _ingredients(recipes, snapshot)
+        fields = self._ingredients(recipes, snapshot)
 
         def slabs(rows_at_once: int) -> Iterator[np.ndarray]:
             pieces = open_pieces(self._folder, snapshot.pieces())
             for piece, rows in zip(pieces, snapshot.rows, strict=True):
                 for start in range(0, max(rows, 1), rows_at_once):
-                    parts = (piece[field][start : start + rows_at_once] for field in fields)
+                    parts = (
+                        piece[field + self._suffix][start : start + rows_at_once]
+                        for field in fields
+                    )
                     yield recipes[fields](*parts).astype(dtype, copy=False)
 
         if isinstance(geometry, Grid):
@@ -65,10 +84,6 @@ class Film:
         if self._sampler is None or self._sampler.geometry != geometry:
             self._sampler = MeshSampler(self._folder, snapshot)
         return self._sampler.sample(slabs(max(snapshot.rows)), dtype)
-
-
-def _ingredients(recipes: _Recipes, snapshot: Snapshot) -> tuple[str, ...]:
-    return next((fields for fields in recipes if set(fields) <= set(snapshot.fields)), ())
 
 
 def spread(snapshots: Sequence[Snapshot], most: int) -> list[Snapshot]:

@@ -4,6 +4,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from gpe_dolfinx.output.saved_run import load
 from gpe_dolfinx.output.snapshot_format import XDMF_FILE, Mesh, Snapshot, read_snapshots
 from gpe_dolfinx.output.snapshot_xdmf import write_xdmf
@@ -14,6 +16,7 @@ from gpe_dolfinx.plots.invariants import invariants_sheet
 from gpe_dolfinx.plots.mesh import MOST_PARTS, mesh_sheet
 from gpe_dolfinx.plots.movie import MOST_FRAMES, write_movie
 from gpe_dolfinx.plots.overview import default_choice, density_sheet, phase_sheet
+from gpe_dolfinx.plots.spin import spin_sheet
 from gpe_dolfinx.plots.vortex_marks import mark_vortices
 from gpe_dolfinx.runtime.errors import InputError
 
@@ -22,45 +25,52 @@ def draw_gallery(
     folder: Path, target: Path, style: Style, times: Sequence[float], movie_format: str | None
 ) -> Iterator[Path]:
     """Draw all that the run in `folder` allows into `target`, giving each file as it is done."""
-    run, film = load(folder), Film(folder)
-    has_rows = len(run.diagnostics.get("time", ())) > 0
+    run, films = load(folder), Film(folder).with_components()
+    whole, has_rows = films[0], len(run.diagnostics.get("time", ())) > 0
     if not (has_rows or len(run.times)):
         raise InputError(f"The run in {folder} has written nothing to draw yet.")
-    if movie_format and len(film.with_density) < 2:
+    if movie_format and (most := max(len(film.with_density) for film in films)) < 2:
         raise InputError(
             f"A movie needs at least two snapshots of the density; {folder} has "
-            f"{len(film.with_density)}. Set `snapshots` and `fields` in the case."
+            f"{most}. Set `snapshots` and `fields` in the case."
         )
     yield from _add_xdmf(folder)
     target.mkdir(parents=True, exist_ok=True)
-    vortices = {
-        name: rows if style.marks_vortices else rows[:0] for name, rows in run.vortices.items()
-    }
 
-    for name, available, make_sheet in [
-        (files.DENSITY, film.with_density, density_sheet),
-        (files.PHASE, film.with_phase, phase_sheet),
-    ]:
-        if not available:
-            print(f"{name} was not drawn: no snapshot holds its field.", file=sys.stderr)
-            continue
-        snapshots = _choose(available, times)
-        sheet = make_sheet(film, snapshots, style)
-        mark_vortices(sheet, snapshots, vortices)
-        yield sheet.save(target / name)
+    def vortices_of(film: Film) -> dict[str, np.ndarray]:
+        components = run.vortices.get("component", np.full(len(run.vortices["step"]), None))
+        is_shown = (components == film.component) & style.marks_vortices
+        return {name: column[is_shown] for name, column in run.vortices.items()}
+
+    for film in films:
+        for name, available, make_sheet in [
+            (files.DENSITY, film.with_density, density_sheet),
+            (files.PHASE, film.with_phase, phase_sheet),
+        ]:
+            name = files.of_component(name, film.component)
+            if available:
+                sheet = make_sheet(film, snapshots := _choose(available, times), style)
+                mark_vortices(sheet, snapshots, vortices_of(film))
+                yield sheet.save(target / name)
+            elif len(films) == 1 or film is not whole:
+                print(f"{name} was not drawn: no snapshot holds its field.", file=sys.stderr)
+    if len(films) > 1 and whole.with_density:
+        yield spin_sheet(whole, _choose(whole.with_density, times), style).save(target / files.SPIN)
     if has_rows:
-        yield invariants_sheet(film.title, run.diagnostics).save(target / files.INVARIANTS)
+        yield invariants_sheet(whole.title, run.diagnostics).save(target / files.INVARIANTS)
     if len(run.times) and isinstance((first := read_snapshots(folder)[0]).geometry, Mesh):
         if sum(first.geometry.cells) <= MOST_PARTS:
-            sheet = mesh_sheet(film.title, folder, first, run.summary["degree"])
+            sheet = mesh_sheet(whole.title, folder, first, run.summary["degree"])
             yield sheet.save(target / files.MESH)
         else:
             print(f"{files.MESH} was not drawn: the cells are too many to see.", file=sys.stderr)
-    if film.with_density and film.with_density[0].geometry.dim == 3:
-        yield from _draw_volumes(target, film, _choose(film.with_density, times), style)
-    if movie_format:
-        snapshots = spread(film.with_density, MOST_FRAMES)
-        yield write_movie(target / files.MOVIES[movie_format], film, snapshots, style, vortices)
+    for film in (each for each in films if each.with_density):
+        if film.with_density[0].geometry.dim == 3:
+            yield from _draw_volumes(target, film, _choose(film.with_density, times), style)
+        if movie_format:
+            path = target / files.of_component(files.MOVIES[movie_format], film.component)
+            snapshots = spread(film.with_density, MOST_FRAMES)
+            yield write_movie(path, film, snapshots, style, vortices_of(film))
 
 
 def _add_xdmf(folder: Path) -> Iterator[Path]:
@@ -100,4 +110,5 @@ def _draw_volumes(
         (files.ISOSURFACES, volumes.add_isosurfaces, "isosurfaces"),
         (files.SLICES, volumes.add_slices, "central slices, shown on the walls"),
     ]:
-        yield volumes.volume_sheet(film, snapshots, style, add_shapes, title).save(target / name)
+        sheet = volumes.volume_sheet(film, snapshots, style, add_shapes, title)
+        yield sheet.save(target / files.of_component(name, film.component))

@@ -1,6 +1,7 @@
 """The diagnostics over time: how well the invariants are kept, and where the energy goes."""
 
 import itertools
+import re
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -29,6 +30,10 @@ def invariants_sheet(title: str, table: dict[str, np.ndarray]) -> Sheet:
         ("Energy terms", "energy", columns(*energies)),
         ("Moments", "value", columns(*_MOMENTS)),
     ]
+    if "magnetisation" in known:
+        masses = {name: column for name, column in known.items() if re.fullmatch(r"mass_\d+", name)}
+        contents.append(("Components", "mass", masses))
+        contents.append(("Magnetisation", "value", {"magnetisation": known["magnetisation"]}))
     sheet = Sheet(title, len(contents))
     for panel, (heading, quantity, curves) in zip(sheet.panels, contents, strict=True):
         panel.set(title=heading, xlabel="t", ylabel=quantity)

@@ -22,12 +22,15 @@ _MOST_TIME_ROWS = 600
 
 
 def draw_overview(folder: Path) -> Path | None:
-    """Write the picture that ends a run. There is none if no snapshot holds the density."""
-    film = Film(folder)
-    if not film.with_density:
-        return None
-    snapshots = default_choice(film.with_density)
-    return density_sheet(film, snapshots, Style()).save(folder / files.DENSITY)
+    """Write the pictures that end a run, and give the first. None if there is no density."""
+    paths = [
+        density_sheet(film, default_choice(film.with_density), Style()).save(
+            folder / files.of_component(files.DENSITY, film.component)
+        )
+        for film in Film(folder).with_components()
+        if film.with_density
+    ]
+    return paths[0] if paths else None
 
 
 def default_choice(snapshots: Sequence[Snapshot]) -> list[Snapshot]:

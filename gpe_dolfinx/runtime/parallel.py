@@ -59,7 +59,7 @@ def exchange(comm: MPI.Comm, outgoing: Sequence[np.ndarray]) -> list[np.ndarray]
 
 def first_row(comm: MPI.Comm, count: int) -> int:
     """Where this rank's rows begin, among those of all ranks in turn."""
-    return comm.exscan(count) or 0
+    return sum(comm.allgather(count)[: comm.rank])
 
 
 def fetch(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:

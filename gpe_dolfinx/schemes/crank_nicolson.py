@@ -2,13 +2,13 @@
 
 import ufl
 
-from gpe_dolfinx.fem.symbols import Expr, abs2
+from gpe_dolfinx.fem.symbols import Expr
 from gpe_dolfinx.schemes.base import Scheme
 
 
 class CrankNicolson(Scheme):
     def form(self) -> ufl.Form:
-        return self.step(self.u, self.secant(abs2(self.new), abs2(self.u)))
+        return self.step(self.u, self.secant(self.density(self.new), self.density(self.u)))
 
     def energy_correction(self) -> Expr:
         return 0

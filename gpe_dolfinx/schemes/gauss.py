@@ -1,7 +1,6 @@
 """`gauss4` and `gauss6`: collocation at the Gauss points. Symplectic; they conserve the mass."""
 
 from gpe_dolfinx.fem.forms import Stages, gauss_tableau
-from gpe_dolfinx.fem.symbols import abs2
 from gpe_dolfinx.schemes.base import Scheme
 
 
@@ -9,7 +8,9 @@ class Gauss4(Scheme):
     order = 4
 
     def form(self) -> Stages:
-        return self.stages(gauss_tableau(self.order // 2), lambda stage: self.gamma(abs2(stage)))
+        return self.stages(
+            gauss_tableau(self.order // 2), lambda stage: self.gamma(self.density(stage))
+        )
 
 
 class Gauss6(Gauss4):

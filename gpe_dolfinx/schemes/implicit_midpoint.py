@@ -2,10 +2,9 @@
 
 import ufl
 
-from gpe_dolfinx.fem.symbols import abs2
 from gpe_dolfinx.schemes.base import Scheme
 
 
 class ImplicitMidpoint(Scheme):
     def form(self) -> ufl.Form:
-        return self.step(self.u, self.gamma(abs2((self.new + self.u) / 2)))
+        return self.step(self.u, self.gamma(self.density((self.new + self.u) / 2)))

@@ -2,13 +2,12 @@
 
 import ufl
 
-from gpe_dolfinx.fem.symbols import abs2
 from gpe_dolfinx.schemes.base import Assignment, Instruction, Scheme
 
 
 class LinearisedCrankNicolson(Scheme):
     def form(self) -> ufl.Form:
-        return self.step(self.u, self.gamma(abs2((3 * self.u - self.wave("previous")) / 2)))
+        return self.step(self.u, self.gamma(self.density((3 * self.u - self.wave("previous")) / 2)))
 
     def memory(self) -> Assignment:
         return {self.wave("previous"): self.u}
@@ -16,5 +15,5 @@ class LinearisedCrankNicolson(Scheme):
     def start(self) -> list[Instruction]:
         # Half a backward Euler step is the mean of u and a whole midpoint step. This uⁿ⁻¹
         # extrapolates to it.
-        frozen = self.step(self.u, self.gamma(abs2(self.u)), at=0)
+        frozen = self.step(self.u, self.gamma(self.density(self.u)), at=0)
         return [frozen, {self.wave("previous"): 2 * self.u - self.new}]

@@ -2,7 +2,7 @@
 
 import ufl
 
-from gpe_dolfinx.fem.symbols import Expr, abs2
+from gpe_dolfinx.fem.symbols import Expr
 from gpe_dolfinx.schemes.base import Assignment, Instruction, Scheme
 
 
@@ -17,23 +17,22 @@ class Relaxation(Scheme):
         return self.step(self.u, self.g)
 
     def memory(self) -> Assignment:
-        return {self.g: 2 * self.gamma(abs2(self.new)) - self.g}
+        return {self.g: 2 * self.gamma(self.density(self.new)) - self.g}
 
     def start(self) -> list[Instruction]:
-        return [{self.g: self.gamma(abs2(self.u))}]
+        return [{self.g: self.gamma(self.density(self.u))}]
 
     def energy_correction(self) -> Expr | None:
         """To have ρ⁺ρ⁻ = |u|⁴ − (ρ⁺ − |u|²)² in place of |u|⁴."""
         if not self.terms.is_cubic:
             return None
-        gap, beta = self.g - self.gamma(abs2(self.u)), self.terms.interaction(abs2(self.u), 2)
-        return ufl.conditional(ufl.ne(beta, 0), -(gap**2) * (0.5 / beta), 0)
+        return -self.terms.cubic_energy(self.g - self.gamma(self.density(self.u)))
 
 
 class RelaxationWithHalfStep(Relaxation):
     """Starts from the density half a step before t = 0, which is more accurate."""
 
     def start(self) -> list[Instruction]:
-        now = self.gamma(abs2(self.u))
+        now = self.gamma(self.density(self.u))
         back = self.step(self.u, now, length=-0.5, at=0)
-        return [back, {self.g: 2 * now - self.gamma(abs2(self.new))}]
+        return [back, {self.g: 2 * now - self.gamma(self.density(self.new))}]

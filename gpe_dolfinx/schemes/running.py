@@ -121,6 +121,7 @@ class RunningScheme(Method):
         density = self.scheme.energy_correction()
         if density is None or isinstance(density, int):
             return lambda _: density
+        self.variables.values |= self.variables.terms.values
         bound = self.variables.bind(density)
 
         def integrate(time: float) -> float:

@@ -2,13 +2,12 @@
 
 import ufl
 
-from gpe_dolfinx.fem.symbols import abs2
 from gpe_dolfinx.schemes.base import Assignment, Instruction, Scheme
 
 
 class TwoStep(Scheme):
     def form(self) -> ufl.Form:
-        return self.step(self.wave("previous"), self.gamma(abs2(self.u)), length=2, at=0)
+        return self.step(self.wave("previous"), self.gamma(self.density(self.u)), length=2, at=0)
 
     def memory(self) -> Assignment:
         return {self.wave("previous"): self.u}
@@ -16,7 +15,7 @@ class TwoStep(Scheme):
     def first_step(self) -> list[Instruction]:
         halfway = self.wave("previous")  # which holds nothing yet
         return [
-            self.step(self.u, self.gamma(abs2(self.u)), length=0.5, at=0.25),
+            self.step(self.u, self.gamma(self.density(self.u)), length=0.5, at=0.25),
             {halfway: self.new},
-            self.step(self.u, self.gamma(abs2(halfway))),
+            self.step(self.u, self.gamma(self.density(halfway))),
         ]

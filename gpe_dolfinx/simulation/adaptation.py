@@ -17,7 +17,7 @@ from gpe_dolfinx.runtime.messages import log, silenced
 from gpe_dolfinx.runtime.parallel import total
 from gpe_dolfinx.simulation import resources
 from gpe_dolfinx.simulation.initial_state import as_function
-from gpe_dolfinx.simulation.preflight import layers
+from gpe_dolfinx.simulation.preflight import states
 from gpe_dolfinx.stationary.search import Search, Solved
 
 Array = np.ndarray
@@ -51,7 +51,7 @@ class Adaptation:
         self, case: Case, solver: str, ignore_memory: bool, poll: Callable[[], None]
     ) -> None:
         assert case.adapt is not None
-        self._case, self._goal, self._state = case, case.adapt, [*layers(case.initial)][-1]
+        self._case, self._goal, self._state = case, case.adapt, states(case)[-1]
         self._solver, self._ignore_memory, self._poll = solver, ignore_memory, poll
         self._rounds: list[dict[str, Any]] = []
 

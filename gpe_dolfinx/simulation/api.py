@@ -96,9 +96,13 @@ class Simulation:
         return self._evolution.time
 
     @property
-    def u(self) -> dolfinx.fem.Function:
-        """The solution, with the components (real, imaginary). It follows the steps."""
-        return self._evolution.u.function
+    def u(self) -> dolfinx.fem.Function | list[dolfinx.fem.Function]:
+        """The solution as a (real, imaginary) pair, or a list with one for each component.
+
+        It follows the steps.
+        """
+        functions = self._evolution.u.functions
+        return functions if len(functions) > 1 else functions[0]
 
     def evaluate(self, points: Any) -> np.ndarray:
         """u at points of shape (dim, n); NaN outside the domain. Call on all ranks."""

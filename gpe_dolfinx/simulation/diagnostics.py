@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.analysis.norms import abs2
-from gpe_dolfinx.fem import symbols
+from gpe_dolfinx.analysis.norms import abs2, modulus
 from gpe_dolfinx.fem.formulas import formula
 from gpe_dolfinx.fem.space import Space
-from gpe_dolfinx.model.case import ENERGY_COLUMNS, columns
+from gpe_dolfinx.model.case import ENERGY_COLUMNS, columns, component_columns
 from gpe_dolfinx.model.functions import sample_real
+from gpe_dolfinx.model.spin import projections
 from gpe_dolfinx.runtime.errors import NumericalError
 from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.runtime.parallel import total
@@ -50,7 +50,9 @@ class Diagnostics:
         terms = evolution.terms
         present = (part.term.column for part in terms.parts if part.term.column)
         self._energies = list(dict.fromkeys([*ENERGY_COLUMNS, *present]))
-        built_in = [name for name in columns(self._energies) if name not in absent]
+        built_in = [
+            name for name in columns(terms.components, self._energies) if name not in absent
+        ]
         self.columns = built_in + list(case.observables)
         self.rows: list[Row] = []
         self._is_closed = not (terms.dissipative or terms.is_driven)
@@ -95,6 +97,8 @@ class Diagnostics:
             "angular_momentum": integrals.angular_momentum / mass,
             "iterations": evolution.iterations,
         }
+        shares = [*integrals.masses, float(projections(len(integrals.masses)) @ integrals.masses)]
+        row |= zip(component_columns(len(integrals.masses)), shares, strict=False)
         for name, function in evolution.case.observables.items():
             row[name] = measures.integrate(
                 partial(sample_real, f"The observable {name!r}", function)
@@ -134,21 +138,23 @@ class Diagnostics:
     def _watch_peak(self) -> None:
         """Attraction has won once it outweighs the kinetic energy of the mesh's shortest wave."""
         evolution, space, terms = self._evolution, self._evolution.space, self._evolution.terms
-        if self.has_collapsed or (terms.is_cubic and terms.equation.beta >= 0):
+        is_repulsive = terms.is_cubic and np.min(terms.equation.beta) >= 0
+        if self.has_collapsed or (is_repulsive and not terms.equation.spin_beta):
             return
-        density = abs2(evolution.u.values)
+        density = abs2(modulus(u := evolution.u.values))
         peak = space.largest(density)
         first = evolution.watched.setdefault("first peak", peak)
         if peak < 2 * first:
             return
-        mean_field = formula(space.dim, terms.interaction(symbols.abs2(terms.u), 1))
-        there = terms.values | {"u": np.array([peak**0.5], dtype=complex)}
-        attraction = -mean_field.at_nodes(there, np.empty((1, 1))).item()
+        there = terms.values | {"u": np.ascontiguousarray(u[..., density == peak])}
+        energies = np.empty((there["u"].shape[-1], 1))
+        formula(space.dim, terms.mean_interaction()).at_nodes(there, energies)
+        attraction = space.largest(-energies) / peak
         volumes = space.volumes
         if space.lattice is None:
             volumes = volumes[(density[space.cell_nodes] == peak).any(axis=1)]
         spacing = (space.largest(volumes) / space.element.volume) ** (1 / space.dim) / space.degree
-        if attraction * spacing**2 > _COLLAPSE * terms.equation.kinetic:
+        if attraction * spacing**2 > _COLLAPSE * np.min(terms.equation.kinetic):
             evolution.watched["collapsed"] = True
             warn(
                 "blow-up",
@@ -164,7 +170,7 @@ class Diagnostics:
         if evolution.terms.dissipative or "reflected" in seen:
             return
         u = evolution.u.values
-        share = float(total(space.comm, abs2(u[self._near_walls]).sum()) / space.dot(u, u))
+        share = float(total(space.comm, abs2(u[..., self._near_walls]).sum()) / space.dot(u, u))
         if share > seen.setdefault("wall limit", max(1e-4, 10 * share)):
             seen["reflected"] = True
             warn(

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpe_dolfinx.analysis.measures import ElementMeasures, Measures, NodalMeasures
 from gpe_dolfinx.fem.assembly import Assembler, assembler_for
+from gpe_dolfinx.fem.coupled import hamiltonian_for
 from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.method import Method
@@ -22,7 +23,8 @@ from gpe_dolfinx.fem.variables import Variables
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import ELEMENT_SPLITTINGS, SPECTRAL_SPLITTINGS, Case, step_size
 from gpe_dolfinx.model.domains import Box
-from gpe_dolfinx.model.functions import sample
+from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.functions import sample_rows
 from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.runtime import stack
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
@@ -37,7 +39,8 @@ from gpe_dolfinx.simulation.initial_state import initial_values
 from gpe_dolfinx.solvers.assembled import AssembledStepper
 from gpe_dolfinx.solvers.petsc_tools import KSP_PREFIX, SNES_PREFIX, check_options, is_given
 from gpe_dolfinx.solvers.tuned import TunedStepper
-from gpe_dolfinx.stationary.search import Search, Solved
+from gpe_dolfinx.stationary.coupled_search import search_for
+from gpe_dolfinx.stationary.search import Solved
 
 _STEPPERS = {"auto": TunedStepper, "assembled": AssembledStepper}
 
@@ -110,7 +113,11 @@ class Evolution:
 
     def _take(self, shared: Shared) -> None:
         assert shared.space is not None
-        self.shared, self.space, self.u = shared, shared.space, Wave(shared.space)
+        self.shared, self.space, self.u = (
+            shared,
+            shared.space,
+            Wave(shared.space, self.case.equation.components),
+        )
         self.terms = Terms(self.case.equation, self.space.symbols)
 
     def move_to(self, adapted: Adapted) -> None:
@@ -134,7 +141,7 @@ class Evolution:
     def _hamiltonian(self) -> Hamiltonian:
         assembler = self._assembler
         with self.stopwatch("assembly"):
-            return Hamiltonian(assembler, self.case.equation)
+            return hamiltonian_for(assembler, self.case.equation)
 
     @cached_property
     def method(self) -> Method:
@@ -177,15 +184,20 @@ class Evolution:
         with self.stopwatch("ground_state"):
             if self._is_spectral not in known:
                 search = partial(self._search, poll)
-                known[self._is_spectral] = initial_values(case.initial, self.space, search)
+                known[self._is_spectral] = initial_values(
+                    case.initial, case.equation, self.space, search
+                )
         self.u.values[:], self.ground_state = known[self._is_spectral]
         del known  # before the matrices take their room
         _ = self.method  # which samples the potential everywhere, and may refuse it
 
-    def _search(self, poll: Callable[[], None], state: GroundState) -> tuple[np.ndarray, dict]:
-        assembler = self._searcher()
-        values, report = Search(state, self.case.equation, poll).run(assembler, self.shared.near)
-        if self._keeps_initial:
+    def _search(
+        self, poll: Callable[[], None], state: GroundState, equation: Equation
+    ) -> tuple[np.ndarray, dict]:
+        assembler, is_whole = self._searcher(), equation is self.case.equation
+        near = self.shared.near if is_whole else None
+        values, report = search_for(state, equation, poll).run(assembler, near)
+        if self._keeps_initial and is_whole:
             self.shared.ground_state = Solved(
                 assembler.space, values.copy(), report["energy"], True
             )
@@ -232,7 +244,8 @@ class Evolution:
             x = x.reshape(dim, -1)
         if x.ndim < 2 or len(x) != dim:
             raise InputError(f"points must have shape ({dim}, n), not {x.shape}.")
-        return self.measures.evaluate(x.reshape(dim, -1)).reshape(x.shape[1:])
+        values = self.measures.evaluate(x.reshape(dim, -1))
+        return values.reshape(values.shape[:-1] + x.shape[1:])
 
     def errors(self) -> dict[str, float] | None:
         if (solution := self.case.exact) is None:
@@ -240,6 +253,6 @@ class Evolution:
 
         def exact(x: np.ndarray) -> np.ndarray:
             with collectively(self.comm):
-                return sample("exact", solution, x, self.time)
+                return sample_rows("exact", solution, self.terms.components, x, self.time)
 
         return self.measures.errors(exact)

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
 from gpe_dolfinx.analysis.probes import scattered
+from gpe_dolfinx.fem.formulas import rows
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import Case, step_size
-from gpe_dolfinx.model.equation import Equation, absorption_at, is_driven, potential_at
-from gpe_dolfinx.model.functions import UserFunction, sample
+from gpe_dolfinx.model.equation import Equation, absorption_at, coupling_at, is_driven, potential_at
+from gpe_dolfinx.model.functions import UserFunction, sample_rows
 from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedState, phase_factor
 from gpe_dolfinx.model.nonlinearity import energy_density
 from gpe_dolfinx.runtime.parallel import collectively, total
@@ -32,40 +34,66 @@ class _Prober:
         space, sums = self._space, np.zeros(2, dtype=complex)
         with collectively(space.comm):
             for cells in space.chunks(1):
-                values = function(space.points(cells, self._point))
-                sums += values @ scattered(self._keys[cells]), np.abs(values).sum()
+                values = rows(function(space.points(cells, self._point)))
+                weighted = (
+                    values @ scattered(self._keys[cells]) @ np.sqrt(np.arange(1, len(values) + 1))
+                )
+                sums += weighted, np.abs(values).sum()
         weighted, size = total(space.comm, sums)
         return {"fingerprint": [weighted.real, weighted.imag, size.real]}
 
     def equation(self, equation: Equation, times: Sequence[float]) -> dict[str, Any]:
-        times = times if is_driven(equation) else [0.0]
+        times, count = times if is_driven(equation) else [0.0], equation.components
         extra = np.zeros(7)
         if equation.nonlinearity is not None:
-            extra = np.nan_to_num(energy_density(equation.nonlinearity, np.logspace(-4, 2, 7)))
-        numbers = (field.name for field in fields(equation) if field.type is float)
-        has_losses = equation.absorption is not None
+            densities = np.logspace(-4, 2, 7)
+            extra = np.nan_to_num(energy_density(equation.nonlinearity, densities, count))
+
+        def potentials(x: Array, time: float) -> Array:
+            found = [potential_at(equation, x, time, a) for a in range(count)]
+            pairs = combinations_with_replacement(range(len(equation.coupling or ())), 2)
+            return np.array(found + [coupling_at(equation, a, b, x, time) for a, b in pairs])
+
+        def losses(x: Array) -> Array:
+            return np.array([absorption_at(equation, x, a) for a in range(count)])
+
+        # Those that came later are left out where they are not used, as in earlier checkpoints.
+        later = {
+            "components": count if count > 1 else None,
+            "spin_beta": equation.spin_beta,
+            "spin_orbit": equation.spin_orbit and repr(equation.spin_orbit),
+            "velocity": equation.velocity,
+        }
         return {
-            **{name: getattr(equation, name) for name in numbers},
+            **{name: getattr(equation, name) for name in ("kinetic", "beta", "omega")},
+            **{name: value for name, value in later.items() if value is not None},
             "nonlinearity": [{"fingerprint": [value]} for value in extra.tolist()],
-            "potential": [self(partial(potential_at, equation, time=time)) for time in times],
-            "absorption": self(partial(absorption_at, equation)) if has_losses else None,
+            "potential": [self(partial(potentials, time=time)) for time in times],
+            "absorption": None if equation.absorption is None else self(losses),
         }
 
-    def initial(self, state: InitialState) -> dict[str, Any]:
+    def initial(self, state: InitialState, count: int) -> dict[str, Any]:
         match state:
             case GroundState():
                 own = self.equation(state.equation, [0.0]) if state.equation else None
-                guess = {} if state.guess is None else self._function("guess", state.guess)
-                return {"mass": state.mass, "ground state's equation": own, **guess}
+                more = {} if state.guess is None else self._function("guess", state.guess, count)
+                if state.magnetisation is not None:
+                    more["magnetisation"] = state.magnetisation
+                return {"mass": state.mass, "ground state's equation": own, **more}
             case Imprint():
-                return {"phase": self(partial(phase_factor, state)), **self.initial(state.state)}
+                return {
+                    "phase": self(partial(phase_factor, state)),
+                    **self.initial(state.state, count),
+                }
             case SavedState():
                 return {"folder": str(state.folder)}
-        return self._function("initial", state)
+            case tuple():
+                return {f"component {a}": self.initial(each, 1) for a, each in enumerate(state)}
+        return self._function("initial", state, count)
 
-    def _function(self, name: str, user_function: UserFunction) -> dict[str, Any]:
+    def _function(self, name: str, user_function: UserFunction, count: int) -> dict[str, Any]:
         """Noise has no fingerprint."""
-        function = partial(sample, name, user_function)
+        function = partial(sample_rows, name, user_function, count)
         return {f"{name} function": self(function) if is_pointwise(function, self._space) else None}
 
 
@@ -94,7 +122,7 @@ def identity(case: Case, space: Space, horizon: float) -> dict[str, Any]:
         "energy shift": case.energy_shift,
         "step size": step_size(case),
         "equation": probe.equation(case.equation, times),
-        "initial state": probe.initial(case.initial),
+        "initial state": probe.initial(case.initial, case.equation.components),
         "observables": list(case.observables),
         "snapshot fields": sorted(case.fields),
     }
@@ -106,7 +134,7 @@ def _same(old: Any, new: Any) -> bool:
             a, b = old["fingerprint"], new["fingerprint"]
             return np.allclose(a, b, rtol=0, atol=1e-11 * abs(a[-1]))
         return old.keys() == new.keys() and all(_same(old[key], new[key]) for key in old)
-    if isinstance(old, list) and isinstance(new, list | tuple):
+    if isinstance(old, list | tuple) and isinstance(new, list | tuple):
         return len(old) == len(new) and all(map(_same, old, new))
     if isinstance(old, float) and isinstance(new, float):
         return math.isclose(old, new, rel_tol=1e-12)

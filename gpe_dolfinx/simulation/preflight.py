@@ -1,6 +1,6 @@
 """Checks on a case that take no time, made before the work that does."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -13,22 +13,20 @@ from gpe_dolfinx.fem.symbols import symbols_of
 from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation, check_domain
-from gpe_dolfinx.model.functions import sample, sample_real
-from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, phase_factor
+from gpe_dolfinx.model.functions import sample_real, sample_rows
+from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, layers, phase_factor
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.runtime.parallel import collectively
 
 
-def layers(initial: InitialState) -> Iterator[InitialState]:
-    """An initial state, and those inside it."""
-    yield initial
-    if isinstance(initial, Imprint):
-        yield from layers(initial.state)
+def states(case: Case) -> list[InitialState]:
+    """The initial state, and all those inside it."""
+    return [state for state, _ in layers(case.initial, case.equation)]
 
 
 def equations(case: Case) -> list[Equation]:
-    inner = [s.equation for s in layers(case.initial) if isinstance(s, GroundState) and s.equation]
+    inner = [s.equation for s in states(case) if isinstance(s, GroundState) and s.equation]
     return [case.equation, *inner]
 
 
@@ -42,10 +40,17 @@ def check_combination(case: Case, dim: int) -> None:
             "adapt cannot refine a periodic box, whose opposite sides would no longer match. Use "
             "more cells, or other boundaries."
         )
+    if case.adapt and case.equation.components > 1:
+        raise InputError("adapt cannot do several components yet. Use more cells.")
     if case.scheme not in SPECTRAL_SPLITTINGS:
         return
-    terms = Terms(case.equation, symbols_of(element(dim, 1, "simplex")))
-    unfit = [p.term.name for p in terms.parts if not p.is_local and terms.diffusivities(p) is None]
+    terms, unfit = Terms(case.equation, symbols_of(element(dim, 1, "simplex"))), []
+    has_walls = np.not_equal(box.boundary if box else "", "periodic")
+    for part, channel in ((p, k) for p in terms.hermitian if not p.is_local for k in p.blocks):
+        if (found := terms.dispersion(part, channel)) is None:
+            unfit.append(part.term.name)
+        elif (found[1] * has_walls).any():
+            unfit.append(f"{part.term.name} along an axis that is not periodic")
     if case.degree != 1:
         unfit.insert(0, f"degree {case.degree}: its resolution is set by the cells alone")
     if case.adapt:
@@ -82,15 +87,20 @@ def try_functions(case: Case, space: Space) -> None:
                 for sampled in part.sampled:
                     _require_finite_nodes(sampled, space)
                     _require_pointwise(sampled, times if sampled.is_driven else times[:1], space)
-    x = _spread_points(space)
+    x, count = _spread_points(space), case.equation.components
     with collectively(space.comm):
         if not x.size:
             return
         if case.exact is not None:
-            sample("exact", case.exact, x, case.end_time)
+            sample_rows("exact", case.exact, count, x, case.end_time)
         for name, function in case.observables.items():
-            sample_real(f"The observable {name!r}", function, x, np.full(x.shape[1], 0.3 + 0.4j))
-        for state in layers(case.initial):
+            sample_real(
+                f"The observable {name!r}",
+                function,
+                x,
+                np.full(space.zeros(count).shape[:-1] + x.shape[1:], 0.3 + 0.4j),
+            )
+        for state in states(case):
             if isinstance(state, Imprint):
                 phase_factor(state, x)
 
@@ -103,7 +113,7 @@ def is_pointwise(function: Callable[[np.ndarray], np.ndarray], space: Space) -> 
     with collectively(space.comm):
         if own.size and space.comm.rank != root:
             function(own)  # which may fail there alone
-        whole, part = function(x)[::-3], function(x[:, ::-3])
+        whole, part = function(x)[..., ::-3], function(x[:, ::-3])
     agrees = np.allclose(part, space.comm.bcast(whole), rtol=1e-9, atol=1e-12 * np.abs(whole).max())
     return bool(space.comm.allreduce(agrees, MPI.LAND))
 

@@ -8,13 +8,15 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.output import checkpoints, folder
 from gpe_dolfinx.output.saved_run import VORTEX_COLUMNS, read_summary, read_table
 from gpe_dolfinx.output.snapshots import SnapshotWriter
 from gpe_dolfinx.output.tables import Table
-from gpe_dolfinx.plots.files import PICTURES
+from gpe_dolfinx.plots.files import pictures_in
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.files import replace_file
 from gpe_dolfinx.runtime.messages import collected, log, warn
@@ -33,6 +35,12 @@ def require_free(path: Path, comm: MPI.Comm, overwrite: bool) -> None:
             f"{path} already holds a run. Use --resume to go on with it, --overwrite to replace "
             "it, or another --output."
         )
+
+
+def _occupied(space: Space, u: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """The components that are more than noise."""
+    peaks = [space.largest(np.abs(row)) for row in np.atleast_2d(u)]
+    return [pair for pair in enumerate(np.atleast_2d(u)) if peaks[pair[0]] >= 1e-3 * max(peaks)]
 
 
 class Recorder:
@@ -77,7 +85,8 @@ class FolderRecorder(Recorder):
 
     @cached_property
     def _snapshots(self) -> SnapshotWriter:
-        return SnapshotWriter(self.path, self._space, self._evolution.case.fields)
+        case = self._evolution.case
+        return SnapshotWriter(self.path, self._space, case.fields, case.equation.components)
 
     @cached_property
     def _identity(self) -> dict[str, Any]:
@@ -104,9 +113,7 @@ class FolderRecorder(Recorder):
         return self
 
     def clear(self) -> None:
-        on_first_rank(
-            self._comm, lambda: folder.clear(self.path, [self.path / p for p in PICTURES])
-        )
+        on_first_rank(self._comm, lambda: folder.clear(self.path, pictures_in(self.path)))
 
     def _restore(self) -> bool:
         """Load the last checkpoint into the evolution. False if there is nothing to resume."""
@@ -205,7 +212,8 @@ class FolderRecorder(Recorder):
             self._tables["diagnostics"] = Table(path, diagnostics.columns, step or -1)
             if self._space.dim == 2:
                 last = step if self._snapshots.has(step) else step - 1
-                self._tables["vortices"] = Table(self.path / folder.VORTICES, VORTEX_COLUMNS, last)
+                names = VORTEX_COLUMNS + ("component",) * (self._evolution.u.rows > 1)
+                self._tables["vortices"] = Table(self.path / folder.VORTICES, names, last)
             return read_table(path)
 
         diagnostics.restore(on_first_rank(self._comm, open_tables))
@@ -226,7 +234,9 @@ class FolderRecorder(Recorder):
             from gpe_dolfinx.analysis.vortices import find_vortices
 
             rows = [
-                (step, time, x, y, round(n)) for x, y, n in find_vortices(self._space, u).tolist()
+                (step, time, x, y, round(n), *[component] * (u.ndim > 1))
+                for component, values in _occupied(self._space, u)
+                for x, y, n in find_vortices(self._space, values).tolist()
             ]
             on_first_rank(self._comm, lambda: self._tables["vortices"].append(rows))
         self._snapshots.write(step, time, u)

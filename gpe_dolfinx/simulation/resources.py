@@ -15,9 +15,10 @@ from petsc4py import PETSc
 from gpe_dolfinx.fem.space import element
 from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.model.equation import mixing
 from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.runtime.errors import InputError
-from gpe_dolfinx.simulation.preflight import layers
+from gpe_dolfinx.simulation.preflight import states
 
 _GIB = 2**30
 _STAGES = {"gauss4": 2, "gauss6": 3}
@@ -51,9 +52,15 @@ def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) ->
         stepping += (300 + 8 * len(reference.weights)) * cells + 200 * (
             cells * per_cell**2 if reference.is_tensor else entries
         )
-    is_searched = any(isinstance(state, GroundState) for state in layers(case.initial))
+    is_searched = any(isinstance(state, GroundState) for state in states(case))
     searching = 40 * entries + 130 * nodes if is_searched else 0
-    return needed + max(stepping, searching)
+    count = case.equation.components
+    links = count * (count - 1) * bool(mixing(case.equation))  # channels, at most
+    if solver == "assembled":
+        stepping *= count
+    return (
+        needed + count * max(stepping, searching) + (links + count - 1) * 16 * (entries + samples)
+    )
 
 
 def _available_bytes() -> float:

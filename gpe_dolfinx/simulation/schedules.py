@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import Case, step_size
+from gpe_dolfinx.output.snapshot_fields import field_makers
 
 _ROWS = 128
 _SNAPSHOT_BYTES = 2**28
@@ -43,7 +44,11 @@ def snapshot_schedule(case: Case, planned: int, space: Space) -> Schedule:
         return Schedule(steps=frozenset(steps))
     if wanted is None:
         wanted = 128 if space.dim == 1 else 32
-        while wanted > 8 and wanted * 8 * len(case.fields) * space.nodes > _SNAPSHOT_BYTES:
+        while (
+            wanted > 8
+            and wanted * 8 * len(field_makers(case.fields, case.equation.components)) * space.nodes
+            > _SNAPSHOT_BYTES
+        ):
             wanted //= 2
     assert isinstance(wanted, int)
     return Schedule(max(1, planned / wanted), frozenset([case.steps])) if wanted else Schedule()

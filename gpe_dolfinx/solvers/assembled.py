@@ -27,7 +27,7 @@ class AssembledSolver:
         self._length = getattr(form, "length", 1)
         self._jacobian = jacobian = Jacobian(stepper.variables, form)
         self._method: LinearSolver | Newton
-        if jacobian.is_constant and len(forms) == 1:
+        if jacobian.is_constant and len(unknowns) == 1:
             self._method = LinearSolver(stepper.hamiltonian)
             (ksp := self._method.ksp).setOperators(jacobian.matrix)
         else:
@@ -46,7 +46,9 @@ class AssembledSolver:
     def _residual(self, rows: np.ndarray) -> None:
         with self._stepper.stopwatch("assembly"):
             rows.fill(0)
-            for out, form in zip(rows, self._forms, strict=True):
+            for out, form in zip(
+                rows.reshape(len(self._forms), rows.shape[-1]), self._forms, strict=True
+            ):
                 dolfinx.fem.assemble_vector(out.view(float), form)
                 self._stepper.space.halo.accumulate(out)
                 out[self._stepper.space.fixed] = 0

@@ -37,7 +37,8 @@ class Budget:
 
     def __init__(self, space: Space) -> None:
         # In products with the matrix.
-        self._solve_cost, self._left = (30, 400.0) if space.dim < 3 else (60, space.nodes / 10)
+        self._solve_cost = 30 if space.dim < 3 else 60
+        self._left: float = 400 if space.dim < 3 else space.nodes / 10
         if space.lattice is not None or not can_factorise(space):
             self._left = np.inf
         self._whole = self._left

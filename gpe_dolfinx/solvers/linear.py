@@ -3,19 +3,28 @@
 import math
 from functools import cached_property
 
-import numpy as np
 from petsc4py import PETSc
 
 from gpe_dolfinx.fem.operators import Hamiltonian
 from gpe_dolfinx.runtime.errors import NumericalError
-from gpe_dolfinx.solvers.petsc_tools import KSP_PREFIX, configure, is_given, reason_name, wrap
+from gpe_dolfinx.solvers.petsc_tools import (
+    KSP_PREFIX,
+    configure,
+    is_given,
+    read,
+    reason_name,
+    wrap,
+    write,
+)
 from gpe_dolfinx.solvers.round_off import StepRoundOff
 
 
 class LinearSolver:
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         self._hamiltonian, self._space = hamiltonian, hamiltonian.space
-        self.right_side, self.solution = np.zeros((2, self._space.size), dtype=complex)
+        self.right_side, self.solution = (
+            self._space.zeros(hamiltonian.terms.components) for _ in range(2)
+        )
         self.b, self._x = wrap(self._space, self.right_side), wrap(self._space, self.solution)
         self.ksp = PETSc.KSP().create(self._space.comm)
         self.user_sets_tolerance = is_given(KSP_PREFIX, "ksp_rtol", "ksp_atol")
@@ -30,12 +39,17 @@ class LinearSolver:
         ksp = self.ksp
         if not self.user_sets_tolerance:
             ksp.setTolerances(atol=goal)
+        write(self._space, self.b, self.right_side)
         self.b.stateIncrease()  # or PETSc would reuse the norm of the last right side
         iterations = self._solve(self.b, self._x)
         if ksp.getType() != "python":
             iterations += self._verify(theta)
-        self._space.halo.update(self.solution)
+        self._take_solution()
         return iterations
+
+    def _take_solution(self) -> None:
+        if (values := read(self._space, self._x, self.solution)) is not self.solution:
+            self.solution[:] = values
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> int:
         self.ksp.solve(b, x)
@@ -49,6 +63,7 @@ class LinearSolver:
 
     def _verify(self, theta: float) -> int:
         """A stock method may judge by an estimate, or not at all. Refine until it is true."""
+        self._take_solution()
         rtol, atol, *_ = self.ksp.getTolerances()
         goal = max(atol, rtol * self.b.norm(), self._round_off(theta, self.solution))
         residual, correction, iterations = self.b.duplicate(), self.b.duplicate(), 0

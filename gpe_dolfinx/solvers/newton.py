@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import product
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -12,15 +13,18 @@ from ufl.algorithms import expand_derivatives
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.forms import Stages
 from gpe_dolfinx.fem.operators import Hamiltonian
-from gpe_dolfinx.fem.symbols import Expr, depends_on
+from gpe_dolfinx.fem.symbols import Expr, depends_on, each
 from gpe_dolfinx.fem.variables import Variables
 from gpe_dolfinx.runtime.errors import NumericalError
 from gpe_dolfinx.solvers.petsc_tools import (
     SNES_PREFIX,
+    by_rows,
     configure,
     is_given,
     reason_name,
     weakly,
+    wrap,
+    write,
 )
 from gpe_dolfinx.solvers.round_off import StepRoundOff
 
@@ -28,36 +32,43 @@ Reason = PETSc.SNES.ConvergedReason
 
 
 def as_system(variables: Variables, form: ufl.Form | Stages) -> tuple[list[ufl.Form], list[Expr]]:
-    """The residuals, and their unknowns."""
-    if isinstance(form, Stages):
-        return list(form), form.unknowns
-    return [form], [variables.terms.symbols.wave("new")]
+    """The residual of each component, and the whole waves that are their unknowns."""
+    new = variables.terms.symbols.wave("new", variables.terms.components)
+    return list(form) if isinstance(form, tuple) else [form], getattr(form, "unknowns", [new])
 
 
 class Jacobian:
     """The derivative of the residuals with respect to their unknowns, assembled by DOLFINx."""
 
     def __init__(self, variables: Variables, form: ufl.Form | Stages) -> None:
-        space, (residuals, unknowns) = variables.space, as_system(variables, form)
-        slopes = [expand_derivatives(ufl.derivative(r, y)) for r in residuals for y in unknowns]
-        self.is_constant = not any(depends_on(slope, y) for slope in slopes for y in unknowns)
-        self._forms, self._count = list(map(variables.compile, slopes)), len(unknowns)
+        space, (residuals, waves) = variables.space, as_system(variables, form)
+        unknowns = [component for wave in waves for component in each(wave)]
+        slopes = {
+            (i, j): slope
+            for (i, residual), (j, y) in product(enumerate(residuals), enumerate(unknowns))
+            if not (slope := expand_derivatives(ufl.derivative(residual, y))).empty()
+        }
+        self.is_constant = not any(depends_on(s, y) for s in slopes.values() for y in unknowns)
+        self._forms = {place: variables.compile(slope) for place, slope in slopes.items()}
+        self._count = len(unknowns)
         self._walls = dolfinx.fem.dirichletbc(
             np.zeros(2), space.fixed.astype(np.int32), space.pairs
         )
-        self._blocks = list(map(dolfinx.fem.petsc.create_matrix, self._forms))
-        self.matrix = self._blocks[0]
+        self._blocks = {k: dolfinx.fem.petsc.create_matrix(f) for k, f in self._forms.items()}
+        self.matrix = self._blocks[0, 0]
         if self._count > 1:
             variables.update(0.0, 1.0)
             self._assemble_blocks()
-            rows = [self._blocks[k : k + self._count] for k in range(0, len(slopes), self._count)]
+            rows = [
+                [self._blocks.get((i, j)) for j in range(self._count)] for i in range(self._count)
+            ]
             self._nest = PETSc.Mat().createNest(rows, comm=space.comm)
             self.matrix = self._nest.convert("aij", PETSc.Mat())
 
     def _assemble_blocks(self) -> None:
-        for number, (block, form) in enumerate(zip(self._blocks, self._forms, strict=True)):
+        for (i, j), block in self._blocks.items():
             block.zeroEntries()
-            on_walls = float(number % (self._count + 1) == 0)
+            form, on_walls = self._forms[i, j], float(i == j)
             dolfinx.fem.petsc.assemble_matrix(block, form, bcs=[self._walls], diag=on_walls)
             block.assemble()
 
@@ -81,12 +92,8 @@ class Newton:
         self._space, self._unknowns, self._residual = hamiltonian.space, unknowns, residual
         self._is_approximate, self._round_off = is_approximate, StepRoundOff(hamiltonian)
         self._update = math.inf
-        self._values = np.zeros((len(unknowns), self._space.size), dtype=complex)
-        owned = np.ascontiguousarray(self._values[:, : self._space.owned]).view(float).ravel()
-        self._is_shared = np.shares_memory(owned, self._values)
-        self.residual_vector = PETSc.Vec().createWithArray(
-            owned, (len(owned), None), comm=self._space.comm
-        )
+        self._values = np.zeros((len(unknowns), *unknowns[0].values.shape), dtype=complex)
+        self.residual_vector = wrap(self._space, self._values)
         self._x = self.residual_vector.duplicate()
         self.snes = PETSc.SNES().create(self._space.comm)
         self.snes.setFunction(weakly(self._evaluate), self.residual_vector)
@@ -99,20 +106,20 @@ class Newton:
             self.snes.setConvergenceTest(weakly(self._test))
         configure(self.snes, SNES_PREFIX)
 
-    def _rows(self, values: np.ndarray) -> np.ndarray:
-        return values.view(complex).reshape(len(self._unknowns), -1)
+    def rows(self, values: np.ndarray) -> np.ndarray:
+        return by_rows(values, self._values)
 
     def _take(self, x: PETSc.Vec) -> None:
-        for unknown, row in zip(self._unknowns, self._rows(x.array_r), strict=True):
-            unknown.values[: self._space.owned] = row
+        for unknown, row in zip(self._unknowns, self.rows(x.array_r), strict=True):
+            unknown.values[..., : self._space.owned] = row
             self._space.halo.update(unknown.values)
 
     def _evaluate(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         self._take(x)
-        with f as out, np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             self._residual(self._values)
-            if f != self.residual_vector or not self._is_shared:
-                self._rows(out)[:] = self._values[:, : self._space.owned]
+        write(self._space, f, self._values)
+        f.stateIncrease()  # for when it shares their memory
 
     def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         size, update, residual = norms
@@ -146,8 +153,8 @@ class Newton:
         """Iterate from the unknowns' present values. True if that converged."""
         self._theta, self._goal, self._tolerance, self._update = theta, goal, tolerance, math.inf
         self._residuals: list[float] = []
-        for unknown, row in zip(self._unknowns, self._rows(self._x.array_w), strict=True):
-            row[:] = unknown.values[: self._space.owned]
+        for unknown, row in zip(self._unknowns, self.rows(self._x.array_w), strict=True):
+            row[:] = unknown.values[..., : self._space.owned]
         self.snes.solve(None, self._x)
         self._take(self._x)
         return self.snes.getConvergedReason() > 0

@@ -18,7 +18,7 @@ from gpe_dolfinx.solvers.anderson import Anderson
 from gpe_dolfinx.solvers.newton import Jacobian, Newton
 from gpe_dolfinx.solvers.petsc_tools import precondition, shell, weakly
 from gpe_dolfinx.solvers.preconditioner import Preconditioner
-from gpe_dolfinx.solvers.step_matrix import StepMatrix
+from gpe_dolfinx.solvers.step_matrix import step_matrix_for
 from gpe_dolfinx.solvers.stepper import Stepper
 
 Array = np.ndarray
@@ -30,6 +30,10 @@ _FEW = 5  # iterations, which are not worth accelerating
 def _context(**methods: Any) -> object:
     """For a Python PC or matrix."""
     return SimpleNamespace(**{name: weakly(method) for name, method in methods.items()})
+
+
+def _mix(out: Array, matrix: Array, stages: Array) -> None:
+    np.matmul(matrix, stages.swapaxes(0, -2), out=out.swapaxes(0, -2))
 
 
 class NonlinearSolver(ABC):
@@ -70,14 +74,15 @@ class NonlinearSolver(ABC):
 
     @abstractmethod
     def _invert(self, out: Array, residual: Array, reduction: float) -> None:
-        """Solve with the approximate Jacobian, into zeros. Both are (unknown, owned node)."""
+        """Solve with the approximate Jacobian, into zeros. Both are (unknown, ..., owned node)."""
+
+    def _rows(self, values: Array) -> Array:
+        return self._quick.rows(values)
 
     def _plain(self, _: PETSc.PC, residual: PETSc.Vec, x: PETSc.Vec) -> None:
         x.zeroEntries()
         with x as values:
-            shape = len(self._unknowns), -1
-            load = residual.array_r.view(complex).reshape(shape)
-            self._invert(values.view(complex).reshape(shape), load, self._reduction)
+            self._invert(self._rows(values), self._rows(residual.array_r), self._reduction)
 
     def _accelerated(self, pc: PETSc.PC, residual: PETSc.Vec, x: PETSc.Vec) -> None:
         self._plain(pc, residual, x)
@@ -123,9 +128,8 @@ class NonlinearSolver(ABC):
         for number, unknown in enumerate(self._unknowns):
             unknown.values[:] = self._old.values
             for age, changes in enumerate(reversed(self._history), 1):
-                add_multiple(
-                    unknown.values, -((-turn) ** age) * math.comb(count, age), changes[number]
-                )
+                share = -((-turn) ** age) * math.comb(count, age)
+                add_multiple(unknown.values.ravel(), share, changes[number].ravel())
 
     def __call__(self, start: float, tau: float) -> None:
         stepper, goal = self._stepper, self._stepper.goal()
@@ -162,7 +166,7 @@ class NonlinearSolver(ABC):
 class MidpointSolver(NonlinearSolver):
     def __init__(self, stepper: Stepper, form: MidpointStep, inverse: Preconditioner) -> None:
         self._matrix, self._mean_field = inverse.matrix, stepper.variables.bind(form.mean_field)
-        self._work, self._fixed_part = np.zeros((2, stepper.space.size), dtype=complex)
+        self._work, self._fixed_part = self._matrix.zeros(), self._matrix.zeros()
         super().__init__(stepper, form, stepper.variables[form.old], [stepper.new], [inverse])
 
     def _operator(self) -> object:
@@ -181,7 +185,9 @@ class MidpointSolver(NonlinearSolver):
         with self._stepper.stopwatch("assembly"):
             # M (new − old) + iθ H middle = 2 (A middle − M old), in one pass over the matrix.
             np.copyto(out, self._fixed_part)
-            combine(work, 0.5, self._unknowns[0].values, 0.5, self._old.values)
+            combine(
+                work.ravel(), 0.5, self._unknowns[0].values.ravel(), 0.5, self._old.values.ravel()
+            )
             matrix.assemble(self._linear, self._mean_field, self._theta)
             matrix.add_product(out, 2.0, work)
             matrix.pattern.finish(out)
@@ -196,12 +202,12 @@ class StageSolver(NonlinearSolver):
     def __init__(self, stepper: Stepper, form: Stages, inverses: list[Preconditioner]) -> None:
         variables, hamiltonian = stepper.variables, stepper.hamiltonian
         self._matrix, self._mean_fields = (
-            StepMatrix(hamiltonian),
+            step_matrix_for(hamiltonian),
             list(map(variables.bind, form.mean_fields)),
         )
         self._eigenvalues, self._from_modes = np.linalg.eig(form.tableau.matrix)
         self._to_modes = np.linalg.inv(self._from_modes)
-        self._work = np.zeros((2, len(form), stepper.space.size), dtype=complex)
+        self._work = np.zeros((2, len(inverses), *stepper.u.values.shape), dtype=complex)
         super().__init__(stepper, form, stepper.u, [variables[y] for y in form.unknowns], inverses)
 
     def _operator(self) -> object:
@@ -209,13 +215,13 @@ class StageSolver(NonlinearSolver):
 
     def _multiply(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         (modes, images), owned = self._work, self._space.owned
-        modes[:, :owned] = self._to_modes @ x.array_r.view(complex).reshape(len(modes), -1)
+        _mix(modes[..., :owned], self._to_modes, self._rows(x.array_r))
         images.fill(0)
         for inverse, mode, image in zip(self._inverses, modes, images, strict=True):
             self._space.halo.update(mode)
             inverse.matrix.add_product(image, 1.0, mode)
             inverse.matrix.pattern.finish(image)
-        y.array_w[:] = (self._from_modes @ images[:, :owned]).view(float).ravel()
+        _mix(self._rows(y.array_w), self._from_modes, images[..., :owned])
 
     def _begin(self, start: float, tau: float) -> float:
         self._tau, times = tau, start + tau * self._form.tableau.times
@@ -233,9 +239,11 @@ class StageSolver(NonlinearSolver):
                 matrix.add_flow(flows[k], 1.0, stage.values)
                 if k == len(flows) // 2:
                     self._freeze()
-            np.matmul(self._form.tableau.matrix, flows.view(float), out=out.view(float))
+            _mix(out.view(float), self._form.tableau.matrix, flows.view(float))
             for row, stage in zip(out, self._unknowns, strict=True):
-                combine(changes[0], 1.0, stage.values, -1.0, self._old.values)
+                combine(
+                    changes[0].ravel(), 1.0, stage.values.ravel(), -1.0, self._old.values.ravel()
+                )
                 matrix.pattern.add(row, changes[0], None, matrix.mass)
                 matrix.pattern.finish(row)
 
@@ -245,9 +253,9 @@ class StageSolver(NonlinearSolver):
                 inverse.matrix.follow(self._matrix, complex(2 * self._tau * eigenvalue))
 
     def _invert(self, out: Array, residual: Array, reduction: float) -> None:
-        loads, modes = self._work[:, :, : self._space.owned]
-        np.matmul(self._to_modes, residual, out=loads)
+        loads, modes = self._work[..., : self._space.owned]
+        _mix(loads, self._to_modes, residual)
         modes.fill(0)
         for inverse, mode, load in zip(self._inverses, modes, loads, strict=True):
             inverse.add_solution(mode, load, reduction)
-        np.matmul(self._from_modes, modes, out=out)
+        _mix(out, self._from_modes, modes)

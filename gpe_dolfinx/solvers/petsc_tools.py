@@ -1,5 +1,6 @@
 """PETSc objects around our arrays, and the user's PETSc options."""
 
+import math
 import re
 import weakref
 from collections.abc import Callable
@@ -58,25 +59,36 @@ def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def wrap(space: Space, values: Array) -> PETSc.Vec:
-    """A Vec on the real split that shares the owned part of `values`."""
-    owned = values[: space.owned].view(float)
+    """A Vec on the real split of the owned part of `values`.
+
+    It shares their memory, unless ghosts lie between the rows of several components.
+    """
+    owned = np.ascontiguousarray(values[..., : space.owned]).view(float).ravel()
     vector = PETSc.Vec().createWithArray(owned, size=(len(owned), None), comm=space.comm)
-    vector.setAttr("with_ghosts", values)
+    if np.shares_memory(owned, values):
+        vector.setAttr("with_ghosts", values)
     return vector
 
 
-def read(space: Space, vector: PETSc.Vec, dtype: Any = complex) -> Array:
-    """The values of any Vec, with ghosts. They are copied unless it came from `wrap`."""
+def by_rows(values: Array, like: Array) -> Array:
+    """A Vec's array as the owned part of nodal values like these."""
+    count = values.size * 8 // like.itemsize // math.prod(like.shape[:-1])
+    return values.view(like.dtype).reshape(*like.shape[:-1], count)
+
+
+def read(space: Space, vector: PETSc.Vec, like: Array) -> Array:
+    """The values of any Vec, with ghosts. They are copied unless `wrap` has shared them."""
     values = vector.getAttr("with_ghosts")
     if values is None:
-        values = np.empty(space.size, dtype=dtype)
-        values[: space.owned] = vector.array_r.view(dtype)
+        values = np.empty_like(like)
+        values[..., : space.owned] = by_rows(vector.array_r, like)
     space.halo.update(values)
     return values
 
 
 def write(space: Space, vector: PETSc.Vec, values: Array) -> None:
-    vector.array_w[:] = values[: space.owned].view(float)
+    if vector.getAttr("with_ghosts") is not values:
+        by_rows(vector.array_w, values)[:] = values[..., : space.owned]
 
 
 def shell(like: PETSc.Vec, context: object) -> PETSc.Mat:

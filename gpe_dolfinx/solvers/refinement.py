@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 from petsc4py import PETSc
 
-from gpe_dolfinx.solvers.petsc_tools import read
+from gpe_dolfinx.solvers.petsc_tools import by_rows, read
 from gpe_dolfinx.solvers.preconditioner import Preconditioner
 from gpe_dolfinx.solvers.round_off import round_off
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
@@ -19,30 +19,33 @@ class Refinement:
 
     def __init__(self, matrix: StepMatrix, preconditioner: Preconditioner) -> None:
         self._matrix, self._preconditioner = matrix, preconditioner
-        self._residual = np.zeros(matrix.space.size, dtype=complex)
+        self._residual = matrix.zeros()
         self.accepts_round_off = True
         # By how much each pass beat its aim in the last step.
         self._slack: dict[int, float] = defaultdict(lambda: 1.0)
 
+    def _rows(self, values: np.ndarray) -> np.ndarray:
+        return by_rows(values, self._residual)
+
     def residual(self, b: PETSc.Vec, x: PETSc.Vec) -> tuple[np.ndarray, float]:
         """b − A x on the owned nodes, and its norm."""
         space, residual = self._matrix.space, self._residual
-        residual[: space.owned], residual[space.owned :] = b.array_r.view(complex), 0
-        self._matrix.add_product(residual, -1.0, read(space, x))
+        residual[..., : space.owned], residual[..., space.owned :] = self._rows(b.array_r), 0
+        self._matrix.add_product(residual, -1.0, read(space, x, residual))
         self._matrix.pattern.finish(residual)
-        return residual[: space.owned], math.sqrt(space.dot(residual, residual))
+        return residual[..., : space.owned], math.sqrt(space.dot(residual, residual))
 
     def is_round_off(self, norm: float, x: PETSc.Vec) -> bool:
         space = self._matrix.space
-        terms = self._matrix.diagonal() * read(space, x)
+        terms = self._matrix.diagonal() * read(space, x, self._residual)
         return self.accepts_round_off and norm <= round_off(space, terms)
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         preconditioner = self._preconditioner
         rtol, atol, _, most = ksp.getTolerances()
-        residual, norm = b.array_r.view(complex), b.norm()
+        residual, norm = self._rows(b.array_r), b.norm()
         first, previous, goal = norm, math.inf, max(atol, rtol * norm, 1e-300)
-        inverse = preconditioner.inverse
+        method = preconditioner.name
         for iteration in range(most + 1):
             ksp.setIterationNumber(iteration)
             ksp.setResidualNorm(math.inf if math.isnan(norm) else norm)
@@ -52,23 +55,23 @@ class Refinement:
             if norm <= goal or (norm < 1e-7 * first and self.is_round_off(norm, x)):
                 return ksp.setConvergedReason(Reason.CONVERGED_ATOL)
             if not norm < 0.5 * previous:
-                has_moved_on = preconditioner.inverse is not inverse
+                has_moved_on = preconditioner.name != method
                 if norm < 1e-10 * first or not (has_moved_on or preconditioner.escalate()):
                     return ksp.setConvergedReason(Reason.DIVERGED_BREAKDOWN)
                 x.zeroEntries()
-                residual, norm = b.array_r.view(complex), first
+                residual, norm = self._rows(b.array_r), first
             if iteration < most:
-                inverse = preconditioner.inverse
+                method = preconditioner.name
                 asked = min(0.1, self._next_reduction(goal / norm) * self._slack[iteration])
                 with x as values:
-                    preconditioner.improve(values.view(complex), residual, norm, asked)
+                    preconditioner.improve(self._rows(values), residual, norm, asked)
                 previous, (residual, norm) = norm, self.residual(b, x)
-                if norm > 0 and preconditioner.inverse.is_planned:
+                if norm > 0 and preconditioner.is_planned:
                     self._slack[iteration] = min(100, max(1, asked * previous / norm))
         return ksp.setConvergedReason(Reason.DIVERGED_MAX_IT)
 
     def _next_reduction(self, remaining: float) -> float:
         """Share what remains equally among the fewest passes, and aim a little beyond."""
-        reach = self._preconditioner.inverse.reach
+        reach = self._preconditioner.reach
         passes = math.ceil(math.log(remaining) / math.log(reach)) if reach else 1
         return (0.4 * remaining) ** (1 / passes)

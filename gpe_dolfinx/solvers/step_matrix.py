@@ -1,10 +1,13 @@
 """A = M + i θ/2 H(g), the matrix behind every midpoint step."""
 
+from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from gpe_dolfinx.fem.coupled import CoupledHamiltonian, CoupledOperator
 from gpe_dolfinx.fem.formulas import Bound
 from gpe_dolfinx.fem.operators import Hamiltonian, Operator
 from gpe_dolfinx.solvers.petsc_tools import read, write
@@ -12,17 +15,33 @@ from gpe_dolfinx.solvers.petsc_tools import read, write
 Array = np.ndarray
 
 
-class StepMatrix:
-    """A = real + θ/2 (i symmetric − skew). It is also the context of a PETSc shell matrix."""
+class _Shell(ABC):
+    """The context of a PETSc shell matrix."""
+
+    def __init__(self, hamiltonian: Any, theta: complex) -> None:
+        self.hamiltonian, self.mass = hamiltonian, hamiltonian.assembler.mass
+        self.space, self.pattern = hamiltonian.space, hamiltonian.pattern
+        self.theta = theta  # complex for the stages of a Runge–Kutta step
+
+    @abstractmethod
+    def add_product(self, y: Array, factor: complex, x: Array) -> None: ...
+
+    def zeros(self) -> Array:
+        return self.space.zeros(self.hamiltonian.terms.components)
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.add_product(product := self.zeros(), 1.0, read(self.space, x, product))
+        write(self.space, y, self.pattern.finish(product))
+
+
+class StepMatrix(_Shell):
+    """A = real + θ/2 (i symmetric − skew)."""
 
     def __init__(self, hamiltonian: Hamiltonian, theta: complex = 0.0) -> None:
-        self.hamiltonian = hamiltonian
-        self.space, self.pattern = hamiltonian.space, hamiltonian.pattern
-        self.mass = self.real = hamiltonian.assembler.mass
-        self.symmetric = self.pattern.zeros()
+        super().__init__(hamiltonian, theta)
+        self.real, self.symmetric = self.mass, self.pattern.zeros()
         self.skew: Array | None = None
         self.derivatives: Any = None
-        self.theta = theta  # complex for the stages of a Runge–Kutta step
 
     def follow(self, source: "Operator | StepMatrix", theta: complex) -> None:
         """Take its H, with this θ."""
@@ -68,7 +87,51 @@ class StepMatrix:
         )
         return self.pattern.diagonal(self.real) + 1j * imag
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        product = np.zeros(self.space.size, dtype=complex)
-        self.add_product(product, 1.0, read(self.space, x))
-        write(self.space, y, self.pattern.finish(product))
+
+class CoupledStepMatrix(_Shell):
+    """The same for several components: a `StepMatrix` for each, and the links between them."""
+
+    operator: CoupledOperator  # H, once it has followed one
+
+    def __init__(self, hamiltonian: CoupledHamiltonian, theta: complex = 0.0) -> None:
+        super().__init__(hamiltonian, theta)
+        self._channels = hamiltonian.terms.all_channels
+        self._symmetric = np.zeros((len(self._channels), len(self.mass)))
+        self.blocks = [StepMatrix(component, theta) for component in hamiltonian.components]
+        for block, row in zip(self.blocks, self._symmetric, strict=False):
+            block.symmetric = row
+
+    def follow(self, source: "CoupledOperator | CoupledStepMatrix", theta: complex) -> None:
+        theirs = (source if isinstance(source, CoupledOperator) else source.operator).channels
+        self.theta, ours = theta, {}
+        for channel, row in zip(self._channels, self._symmetric, strict=True):
+            if channel[0] == channel[1]:
+                self.blocks[channel[0]].follow(theirs[channel], theta)
+            else:
+                np.copyto(row, theirs[channel].symmetric)
+            ours[channel] = replace(theirs[channel], symmetric=row)
+        self.operator = CoupledOperator(ours)
+
+    def assemble(self, linear: CoupledOperator, mean_field: Bound, theta: float) -> None:
+        self.follow(linear, theta)
+        ours = self._symmetric[: len(self.hamiltonian.terms.channels)]
+        self.hamiltonian.assembler.add_weighted_mass(ours, mean_field)
+
+    def add_product(self, y: Array, factor: complex, x: Array) -> None:
+        for block, y_row, x_row in zip(self.blocks, y, x, strict=True):
+            block.add_product(y_row, factor, x_row)
+        self.operator.add_links(y, x, factor * 0.5j * self.theta)
+
+    def add_flow(self, y: Array, factor: complex, x: Array) -> None:
+        for block, y_row, x_row in zip(self.blocks, y, x, strict=True):
+            block.add_flow(y_row, factor, x_row)
+        self.operator.add_links(y, x, factor * 1j * self.theta)
+
+    def diagonal(self) -> Array:
+        return np.array([block.diagonal() for block in self.blocks])
+
+
+def step_matrix_for(hamiltonian: Any, theta: complex = 0.0) -> Any:
+    return (StepMatrix if hamiltonian.terms.components == 1 else CoupledStepMatrix)(
+        hamiltonian, theta
+    )

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import ufl
 
 from gpe_dolfinx.fem.forms import Stages
+from gpe_dolfinx.fem.formulas import rows
 from gpe_dolfinx.fem.operators import Hamiltonian
 from gpe_dolfinx.fem.variables import Variables
 from gpe_dolfinx.kernels.vectors import square_sums
@@ -28,8 +29,9 @@ class Stepper(ABC):
 
     def goal(self) -> float:
         """A residual below this changes the mass by no more than about `tolerance`."""
-        u, weights = self.u.values[: self.space.owned], self.hamiltonian.assembler.lumped_mass
-        plain, mass = total(self.space.comm, square_sums(u, weights))
+        owned, weights = self.space.owned, self.hamiltonian.assembler.lumped_mass
+        sums = sum(square_sums(u[:owned], weights) for u in rows(self.u.values))
+        plain, mass = total(self.space.comm, sums)
         return self.tolerance * mass / math.sqrt(plain) if plain else 0.0
 
     @property

@@ -8,9 +8,10 @@ import ufl
 
 from gpe_dolfinx.fem.forms import MidpointStep, Stages
 from gpe_dolfinx.fem.formulas import Bound
-from gpe_dolfinx.fem.symbols import WaveSymbol
+from gpe_dolfinx.fem.symbols import OF, is_wave
 from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.solvers.assembled import AssembledSolver, AssembledStepper
+from gpe_dolfinx.solvers.components import preconditioner_for
 from gpe_dolfinx.solvers.linear import LinearSolver
 from gpe_dolfinx.solvers.nonlinear import MidpointSolver, StageSolver
 from gpe_dolfinx.solvers.petsc_tools import precondition, shell
@@ -30,7 +31,7 @@ class TunedStepper(Stepper):
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
-        return Preconditioner(StepMatrix(self.hamiltonian))
+        return preconditioner_for(self.hamiltonian)
 
     @property
     def matrix(self) -> StepMatrix:
@@ -40,15 +41,16 @@ class TunedStepper(Stepper):
     def name(self) -> str:
         if self._is_assembled:
             return AssembledStepper.name
-        return (self._for_stages or [self.preconditioner])[0].inverse.name
+        return (self._for_stages or [self.preconditioner])[0].name
 
     def solver(self, form: ufl.Form | Stages) -> Solver:
         if isinstance(form, Stages):
-            self._for_stages = [Preconditioner(StepMatrix(self.hamiltonian, 0j)) for _ in form]
+            self._for_stages = [preconditioner_for(self.hamiltonian, 0j) for _ in form.unknowns]
             return StageSolver(self, form, self._for_stages)
-        if isinstance(form, MidpointStep) and isinstance(form.old, WaveSymbol):
+        if isinstance(form, MidpointStep) and is_wave(form.old):
             mean_field = self.variables.bind(form.mean_field)
-            if "new" in mean_field.program.waves and not mean_field.program.sloped:
+            is_implicit = any(name.partition(OF)[0] == "new" for name in mean_field.program.waves)
+            if is_implicit and not mean_field.program.sloped:
                 return MidpointSolver(self, form, self.preconditioner)
             if not mean_field.program.sloped:
                 return partial(self._solve_linear, form, mean_field)

@@ -113,9 +113,10 @@ class Grid:
         return reduce(np.add, (axis.along(kappa * axis.wavenumbers**2) for kappa, axis in pairs))
 
     def integrate(self, values: Array) -> float:
+        """Summed over any components."""
         for axis in self.axes:
             values = values @ axis.weights
-        return float(values)
+        return float(np.sum(values))
 
     def gradient(self, u: Array) -> list[Array]:
         return [axis.slope(u) for axis in self.axes]
@@ -133,6 +134,8 @@ class Grid:
 
     def evaluate(self, u: Array, x: Array) -> Array:
         """The series at points (dim, n); NaN outside the box."""
+        if u.ndim > len(self.axes):
+            return np.array([self.evaluate(component, x) for component in u])
         places = np.array(
             [(along - a.low) / a.length * a.cells for along, a in zip(x, self.axes, strict=True)]
         )

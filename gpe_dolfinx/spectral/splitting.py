@@ -1,17 +1,20 @@
 """`sp2`, `sp4` and `sp6`: splitting by FFT. Every rank holds and advances the whole grid."""
 
 from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
+import pyfftw
 
+from gpe_dolfinx.fem.channels import Channel, entries
 from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.fields import Wave
-from gpe_dolfinx.fem.formulas import Sampled
+from gpe_dolfinx.fem.formulas import Sampled, rows
 from gpe_dolfinx.runtime.parallel import collectively
-from gpe_dolfinx.spectral.grid import Grid
+from gpe_dolfinx.spectral.grid import Axis, Grid
 from gpe_dolfinx.spectral.transforms import Transforms
 from gpe_dolfinx.splitting.method import Splitting
-from gpe_dolfinx.splitting.team import Phase, in_turn
+from gpe_dolfinx.splitting.team import Phase, Team, in_turn
 
 Array = np.ndarray
 
@@ -22,13 +25,20 @@ class SpectralSplitting(Splitting):
     def __init__(self, order: int, u: Wave, terms: Terms, tau: float) -> None:
         super().__init__(order, u, terms, tau)
         self.grid = Grid(self._space.domain, self._space.comm.size)
-        self._transforms = transforms = Transforms(self.grid)
-        diffusivities, work = terms.all_diffusivities(), transforms.work.reshape(-1)
-        assert diffusivities is not None
-        pairs = zip(diffusivities, self.grid.axes, strict=True)
-        self._energies = [kappa * axis.wavenumbers**2 for kappa, axis in pairs]
+        grid, work = self.grid, pyfftw.empty_aligned((terms.components, *self.grid.shape), complex)
+        team = Team(grid.threads)
+        self._transforms = [Transforms(grid, row, team) for row in work]
+        # Along each axis, what each channel gives to a plane wave.
+        self._energies: dict[Channel, list[Array]] = {}
+        for channel in terms.all_channels:
+            found = terms.total_dispersion(channel)
+            assert found is not None
+            if found.any():
+                lines = zip(*found, (axis.wavenumbers for axis in grid.axes), strict=True)
+                self._energies[channel] = [(kappa * k + speed) * k for kappa, speed, k in lines]
+        self._flow, work = cache(self._linked_flow), work.reshape(len(work), -1)
         self._whole = u.values if self._space.comm.size == 1 else np.empty_like(work)
-        self._plan(self._whole, work, [slab.nodes for slab in transforms.slabs], transforms.team)
+        self._plan(self._whole, work, [slab.nodes for slab in self._transforms[0].slabs], team)
 
     def _points(self) -> Array:
         return self.grid.points()
@@ -37,8 +47,36 @@ class SpectralSplitting(Splitting):
         return self.sample(source.at(time))
 
     def _then_kinetic(self, local: Phase, theta: float) -> list[Phase]:
-        slabs, pencils = self._transforms.filters([np.exp(-1j * theta * e) for e in self._energies])
-        return [in_turn(local, slabs), pencils]
+        if len(self._energies) > len(self._transforms):
+            first, *rest = self._flow(theta)
+            return [in_turn(local, first), *rest]
+        filters = (
+            transforms.filters([np.exp(-1j * theta * e) for e in self._energies[a, a]])
+            for a, transforms in enumerate(self._transforms)
+        )
+        slabs, pencils = zip(*filters, strict=True)
+        return [in_turn(local, *slabs), in_turn(*pencils)]
+
+    def _linked_flow(self, theta: float) -> list[Phase]:
+        """Each mode is multiplied by a matrix over the components."""
+        grid, all_of, count = self.grid, self._transforms, len(self._transforms)
+        symbol = np.zeros((*grid.shape, count, count), dtype=complex)
+        for channel, lines in self._energies.items():
+            for row, column, value in entries(channel):
+                symbol[..., row, column] += value * sum(map(Axis.along, grid.axes, lines))
+        energies, modes = np.linalg.eigh(symbol.reshape(-1, count, count))
+        flows = modes * np.exp(-1j * theta * energies)[:, None] @ modes.conj().swapaxes(1, 2)
+        flows = np.ascontiguousarray(flows.transpose(1, 2, 0)) / all_of[0].norm
+
+        def multiply(part: slice) -> None:
+            self._work[:, part] = np.einsum("abn,bn->an", flows[..., part], self._work[:, part])
+
+        def transforms(way: str) -> list[Phase]:
+            kinds = [each.slabs for each in all_of], [each.pencils for each in all_of]
+            return [in_turn(*([getattr(p, way) for p in row] for row in kind)) for kind in kinds]
+
+        products: Phase = [[partial(multiply, part)] for part in self._parts]
+        return [*transforms("forward"), products, *transforms("backward")]
 
     def sample(self, function: Callable[[Array], Array]) -> Array:
         with collectively(self._space.comm):
@@ -50,9 +88,9 @@ class SpectralSplitting(Splitting):
     def advance(self, step: int) -> int:
         if (space := self._space).comm.size == 1:
             return super().advance(step)
-        self._whole[:] = self.whole().ravel()
+        self._whole[:] = self.whole().reshape(self._whole.shape)
         super().advance(step)
-        ours = space.box_layout.part_of(self._whole.reshape(self.grid.shape), space.comm.rank)
-        self.u.values[: space.owned] = ours.ravel()
+        ours = space.box_layout.part_of(self._whole.reshape(-1, *self.grid.shape), space.comm.rank)
+        rows(self.u.values)[:, : space.owned] = ours.reshape(len(ours), -1)
         space.halo.update(self.u.values)
         return 0

@@ -34,8 +34,9 @@ class Piece:
 class Transforms:
     """Between the values in `work` and their coefficients, which take the unknowns' places."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid, self.work = grid, pyfftw.empty_aligned(grid.shape, complex)
+    def __init__(self, grid: Grid, work: Array | None = None, team: Team | None = None) -> None:
+        self._grid = grid
+        self.work = pyfftw.empty_aligned(grid.shape, complex) if work is None else work
         self._block = self.work.reshape((1,) * (3 - len(grid.shape)) + grid.shape)
         *inner, last = grid.axes
         self.slabs = (
@@ -43,7 +44,7 @@ class Transforms:
         )
         self.pencils = self._pieces([last], inner[-1]) if inner else []
         self.work.fill(0)
-        self.team, both = Team(grid.threads), (self.slabs, self.pencils)
+        self.team, both = team or Team(grid.threads), (self.slabs, self.pencils)
         self._forward = self.team.job([[piece.forward for piece in each] for each in both])
         self._backward = self.team.job([[piece.backward for piece in each] for each in both])
         self.norm = float(math.prod(len(axis.extended_wavenumbers) for axis in grid.axes))

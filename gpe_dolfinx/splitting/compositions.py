@@ -49,3 +49,19 @@ COMPOSITIONS = {
         ],
     ),
 }
+# Where components mix, the local terms no longer commute as Nyström's methods presume. That costs
+# those of order 4 nothing; this is Blanes and Moan's general method of order 6.
+MIXING_COMPOSITIONS = COMPOSITIONS | {
+    6: _composition(
+        6,
+        10,
+        [
+            0.0502627644003922,
+            0.413514300428344,
+            0.0450798897943977,
+            -0.188054853819569,
+            0.541960678450780,
+        ],
+        [0.148816447901042, -0.132385865767784, 0.067307604692185, 0.432666402578175],
+    )
+}

@@ -1,18 +1,22 @@
 """`es2`, `es4` and `es6`: splitting on tensor elements, whose local terms act node by node."""
 
 from collections.abc import Callable
-from functools import cache, cached_property, partial, reduce
-from itertools import chain
+from functools import cache, cached_property, partial
+from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 
+from gpe_dolfinx.fem.channels import Channel
+from gpe_dolfinx.fem.coupled import CoupledOperator
 from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.fields import Wave
-from gpe_dolfinx.fem.formulas import Sampled
+from gpe_dolfinx.fem.formulas import Sampled, rows
 from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.operators import Operator, assemble
+from gpe_dolfinx.fem.symbols import each
 from gpe_dolfinx.fem.variables import Variables
 from gpe_dolfinx.splitting.line_flow import LineFlow, line_runs
 from gpe_dolfinx.splitting.method import Splitting
@@ -35,8 +39,11 @@ class ElementSplitting(Splitting):
         """With `variables`, DOLFINx assembles the derivatives from their form."""
         super().__init__(order, u, terms, tau)
         space, self._assembler, self._variables = u.space, assembler, variables
-        self._diffusivities = None if variables else terms.all_diffusivities()
         self._kinetic = [part for part in terms.hermitian if not part.is_local]
+        found: list[Any] = [terms.within(k).all_diffusivities() for k in terms.diagonal]
+        has_links = any(a != b for part in self._kinetic for a, b in part.blocks)
+        is_plain = not (variables or has_links or any(row is None for row in found))
+        self._diffusivities = found if is_plain else None
         threads = 1 if self._diffusivities is None else threads_for(space.nodes, space.comm.size)
         self._team, self._flow = Team(threads, space.comm), cache(self._kinetic_flow)
         row = len(space.box_layout.lattice.owned[0])
@@ -63,38 +70,51 @@ class ElementSplitting(Splitting):
 
     def _kinetic_flow(self, theta: float) -> list[Phase]:
         if self._diffusivities is None:
-            assert self._operator.derivatives is not None
-            flow = SeriesFlow(self._product, self._operator.derivatives.bounds, theta)
-            return [[[partial(flow, self._work)]]]
-        lines = (
-            LineFlow(self._space, axis, theta * kappa, self._work, self._team)
-            for axis, kappa in enumerate(self._diffusivities)
+            return [[[partial(SeriesFlow(self._product, self._bounds(), theta), self._work)]]]
+        components = (
+            [
+                phase
+                for axis, kappa in enumerate(diffusivities)
+                for phase in LineFlow(self._space, axis, theta * kappa, row, self._team).phases()
+            ]
+            for row, diffusivities in zip(self._work, self._diffusivities, strict=True)
         )
-        return list(chain.from_iterable(line.phases() for line in lines))
+        return [in_turn(*phases) for phases in zip(*components, strict=True)]
 
     @cached_property
-    def _operator(self) -> Operator:
-        blocks = (part.block for part in self._kinetic if part.block)
-        return reduce(
-            Operator.__add__, (assemble(self._assembler, self.terms, b, 0) for b in blocks)
-        )
+    def _operator(self) -> CoupledOperator:
+        channels: dict[Channel, Operator] = {}
+        for k, block in (item for part in self._kinetic for item in part.blocks.items()):
+            operator = assemble(self._assembler, self.terms, block, 0)
+            channels[k] = channels[k] + operator if k in channels else operator
+        return CoupledOperator(channels)
+
+    def _bounds(self) -> tuple[float, float]:
+        """On the spectrum."""
+        found = {k: d for k, part in self._operator.channels.items() if (d := part.derivatives)}
+        lows, highs = zip(*(found.pop(k).bounds for k in self.terms.diagonal), strict=True)
+        links = sum(derivatives.flow_bound() / 2 for derivatives in found.values())
+        return min(lows) - links, max(highs) + links
 
     @cached_property
     def _add_product(self) -> Callable[[Array, Array], None]:
         if (variables := self._variables) is None:
             return self._operator.add_product
         symbols, density = self.terms.symbols, sum(part.density for part in self._kinetic)
-        action = ufl.derivative(density / 2 * symbols.dx, self.terms.u, symbols.test)
-        action = ufl.replace(
-            ufl.algorithms.expand_derivatives(action), {self.terms.u: symbols.wave("new")}
-        )
-        form, argument = variables.compile(action), variables.wave("new").values
+        new, energy = symbols.wave("new", self.terms.components), density / 2 * symbols.dx
+        renamed = dict(zip(each(self.terms.u), each(new), strict=True))
+        slopes = (ufl.derivative(energy, w, symbols.test) for w in each(self.terms.u))
+        forms = [
+            variables.compile(ufl.replace(expand_derivatives(slope), renamed)) for slope in slopes
+        ]
+        argument = rows(variables.wave("new").values)
         variables.update(0.0, self._tau)
 
         def add_product(y: Array, x: Array) -> None:
             argument[:] = x
             self._space.halo.update(argument)
-            dolfinx.fem.assemble_vector(y.view(float), form)
+            for row, form in zip(y, forms, strict=True):
+                dolfinx.fem.assemble_vector(row.view(float), form)
             self._space.halo.accumulate(y)
 
         return add_product
@@ -102,11 +122,11 @@ class ElementSplitting(Splitting):
     def _product(self, x: Array) -> Array:
         self._add_product(y := np.zeros_like(x), x)
         y /= self._assembler.lumped_mass
-        y[self._space.fixed] = 0
+        y[:, self._space.fixed] = 0
         return y
 
     def advance(self, step: int) -> int:
         super().advance(step)
-        self.u.values[self._space.fixed] = 0  # where the mirror images cancel but for rounding
+        self.u.values[..., self._space.fixed] = 0  # where the mirror images cancel but for rounding
         self._space.halo.update(self.u.values)
         return 0

@@ -10,12 +10,12 @@ import numpy as np
 
 from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.fields import Wave
-from gpe_dolfinx.fem.formulas import Call, Sampled, formula
+from gpe_dolfinx.fem.formulas import Call, Sampled, formula, rows
 from gpe_dolfinx.fem.method import Method
-from gpe_dolfinx.fem.symbols import abs2
 from gpe_dolfinx.kernels.pointwise import turn_nodes
 from gpe_dolfinx.runtime.errors import NumericalError
-from gpe_dolfinx.splitting.compositions import COMPOSITIONS
+from gpe_dolfinx.splitting.compositions import COMPOSITIONS, MIXING_COMPOSITIONS
+from gpe_dolfinx.splitting.mixing import Mixing, local_links
 from gpe_dolfinx.splitting.team import Phase, Team, in_turn
 
 Array = np.ndarray
@@ -30,7 +30,11 @@ class Splitting(Method):
 
     def __init__(self, order: int, u: Wave, terms: Terms, tau: float) -> None:
         self.u, self.terms, self._space, self._tau = u, terms, u.space, tau
-        self.order, self._composition = order, COMPOSITIONS[order]
+        is_plain = terms.all_channels == terms.diagonal
+        self.order, self._composition = (
+            order,
+            (COMPOSITIONS if is_plain else MIXING_COMPOSITIONS)[order],
+        )
         # Time passes with the kinetic flow, and stands still in the local one.
         self._times = [0.0, *accumulate(self._composition.kinetic[:-1]), 1.0]
         self.quadrature = np.array(self._times), np.array(self._composition.local)
@@ -50,28 +54,34 @@ class Splitting(Method):
     def _plan(self, state: Array, work: Array, pieces: list[range], team: Team) -> None:
         """`pieces` are the runs of nodes that the local flow takes at once."""
         terms, dim, values = self.terms, self._space.dim, self.values(0.0)
+        state, work = rows(state), rows(work)
         self._work, self._parts = work, [slice(run.start, run.stop) for run in pieces]
-        local = formula(dim, terms.local(terms.hermitian) + terms.interaction(abs2(terms.u), 1))
+        self._mixing, self._decay = None, None
+        if local_links(terms):
+            self._mixing = Mixing(self._space, terms, self.order, values | {"x": self._points()})
+        elif terms.dissipative:
+            losses = formula(dim, *(terms.local(terms.dissipative, k) for k in terms.diagonal))
+            rates = losses.at_nodes(values | {"x": self._points()}, np.empty(work.shape[::-1]))
+            self._decay = cache(lambda time: np.exp(-time * rates.T, order="C"))
+        local = (
+            self._mixing.formula
+            if self._mixing
+            else formula(dim, terms.local_energies(terms.diagonal))
+        )
         fields = [*self._points()] if local.program.axes else []
         fields += [values[name] for name in local.program.fields]
-        self._calls = [Call(local, values, [work], fields) for _ in pieces]
-        self._decay = None
-        if terms.dissipative:
-            rates = np.empty((len(work), 1))
-            formula(dim, terms.local(terms.dissipative)).at_nodes(
-                values | {"x": self._points()}, rates
-            )
-            self._decay = cache(lambda time: np.exp(-time * rates[:, 0]))
+        self._calls = [Call(local, values, list(work), fields) for _ in pieces]
 
         *flows, last = (self._local_flow(share * self._tau) for share in self._composition.local)
         outer = self._composition.local[0] * self._tau
-        if terms.dissipative:
+        is_turn = not (self._mixing or self._decay)
+        if not is_turn:
             flows[0] = in_turn(self._copies(work, state), flows[0])
         else:
-            self._readers = [Call(local, values, [state], fields) for _ in pieces]
+            self._readers = [Call(local, values, list(state), fields) for _ in pieces]
             flows[0] = self._turn_into(work, self._readers, outer)
         store = self._copies(state, work)
-        if terms.is_cubic and not terms.dissipative:  # then the last turn cannot fail
+        if terms.is_cubic and is_turn:  # then the last turn cannot fail
             last, store = [], self._turn_into(state, self._calls, outer)
         kinetic = self._composition.kinetic
         stages = [*map(self._then_kinetic, flows, (share * self._tau for share in kinetic)), [last]]
@@ -80,7 +90,7 @@ class Splitting(Method):
         self._jobs = [*map(team.job, first), team.job(final, store)]
 
     def _copies(self, target: Array, source: Array) -> Phase:
-        return [[partial(np.copyto, target[part], source[part])] for part in self._parts]
+        return [[partial(np.copyto, target[:, part], source[:, part])] for part in self._parts]
 
     def _turn_into(self, target: Array, calls: list[Call], theta: float) -> Phase:
         return [
@@ -89,13 +99,15 @@ class Splitting(Method):
         ]
 
     def _local_flow(self, theta: float) -> Phase:
+        if self._mixing:
+            return self._mixing.flow(self._work, self._calls, self._parts, theta)
         if (decay := self._decay) is None:
             return self._turn_into(self._work, self._calls, theta)
         # The phase is the integral of the mean field as the density decays, by a Gauss rule.
         points, weights = np.polynomial.legendre.leggauss(self._composition.order // 2)
         waits = np.diff([-1, *points, 1]).round(15) * theta / 2
         decays: list[Phase] = [
-            [[partial(_scale, self._work[part], decay(wait)[part])] for part in self._parts]
+            [[partial(_scale, self._work[:, part], decay(wait)[:, part])] for part in self._parts]
             for wait in waits
         ]
         turns = [self._turn_into(self._work, self._calls, w * theta / 2) for w in weights]

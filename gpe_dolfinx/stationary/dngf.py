@@ -2,21 +2,34 @@
 
 from collections.abc import Iterator
 
-from gpe_dolfinx.stationary.energy import Energy, Linearisation, Point
+import numpy as np
+
+from gpe_dolfinx.fem.formulas import rows
+from gpe_dolfinx.stationary.energy import Linearisation, Point, Sphere
 from gpe_dolfinx.stationary.linear import SymmetricSolver
 
 
-def dngf(energy: Energy, point: Point) -> Iterator[Point]:
+def dngf(energy: Sphere, point: Point) -> Iterator[Point]:
     """Solve (M + δ H(|u|²)) w = M u and normalise. δ is cut whenever the energy would rise.
 
-    Energies count from the bottom of the potential, so that its offset does not matter.
+    Energies count from the bottom of the potential, so that its offset does not matter. What
+    joins several components is taken at u.
     """
-    solver, delta = SymmetricSolver(energy, point.u), 2 / point.scale
+    solvers = [SymmetricSolver(own, view.u) for own, view in energy.each_component(point)]
+    delta = 2 / point.scale
     while True:
         # Up to a factor, w = u − (M/δ + H)⁻¹ (H u − μ M u): an inexact solve keeps the fixed point.
-        operator = Linearisation(energy.shifted(point, energy.lowest_potential - 1 / delta))
-        change = solver.solve(point, operator, point.gradient, 1e-3)
-        if change is not None and energy.is_downhill(point, new := energy.at(point.u - change)):
+        changes = [
+            solver.solve(
+                view, Linearisation(own.shifted(view, own.lowest_potential - 1 / delta)), load, 1e-3
+            )
+            for solver, (own, view), load in zip(
+                solvers, energy.each_component(point), rows(point.gradient), strict=True
+            )
+        ]
+        if all(change is not None for change in changes) and energy.is_downhill(
+            point, new := energy.at(point.u - np.reshape(np.array(changes), point.u.shape))
+        ):
             point = new
         else:
             delta /= 2

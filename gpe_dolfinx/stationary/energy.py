@@ -4,12 +4,16 @@ States are real arrays if the Hamiltonian is real, and else complex ones.
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import cycle
+from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.fem.formulas import Bound, formula
+from gpe_dolfinx.fem.formulas import Bound, formula, rows
 from gpe_dolfinx.fem.operators import Hamiltonian, Operator
+from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.symbols import Expr, abs2
 from gpe_dolfinx.kernels.vectors import square_sums
 from gpe_dolfinx.runtime.parallel import total
@@ -27,6 +31,8 @@ class Point:
     chemical_potential: float
     scale: float  # a typical energy per unit mass
     residual: float  # the L² norm of the gradient, relative to scale ‖u‖
+    masses: Any = None  # of several components
+    potentials: Any = None  # and their chemical potentials
 
 
 @dataclass(frozen=True)
@@ -43,19 +49,17 @@ class Linearisation:
         return self.operator.pattern.finish(out)
 
 
-class Energy:
-    def __init__(self, hamiltonian: Hamiltonian, mass: float) -> None:
+class Landscape:
+    """What the linear terms do to one component, which is all that a preconditioner needs."""
+
+    is_attractive = False  # whether the interaction may be
+
+    def __init__(self, hamiltonian: Hamiltonian, mass: float, kinetic: float) -> None:
         self.hamiltonian, self.mass, self.terms = hamiltonian, mass, hamiltonian.terms
         self.space, self.pattern = hamiltonian.space, hamiltonian.pattern
-        self.assembler, self.kinetic = hamiltonian.assembler, self.terms.equation.kinetic
-        self._rho = abs2(self.terms.u)
-        self._gamma, self._stiffness = (self.terms.interaction(self._rho, n) for n in (1, 2))
-        self.can_focus = self._gamma_falls()
-        self.is_attractive = self.can_focus or not self.terms.is_cubic  # it may be
+        self.assembler, self.kinetic = hamiltonian.assembler, kinetic
         self.linear = hamiltonian.hermitian(0.0)
         self.mass_matrix, self.lumped = self.assembler.mass, self.assembler.lumped_mass
-        self._rounding_weights = self.linear.diagonal() ** 2 / self.lumped
-        self._per_lumped = 1 / self.lumped
         potential = hamiltonian.potential(0.0)
         # The mean of V around each node.
         self.node_potential = np.zeros(self.space.size)
@@ -68,7 +72,84 @@ class Energy:
         )
         np.maximum(self.node_potential, self.lowest_potential, out=self.node_potential)
         extent = max(self.space.largest(x) + self.space.largest(-x) for x in self.space.vertices.T)
-        self._least_scale = self.kinetic / extent**2
+        self.least_scale = self.kinetic / extent**2
+
+    def shifted(self, point: Point, shift: float) -> Operator:
+        """H(|u|²) − shift M, in arrays of its own."""
+        operator = self.linear.plus(-shift, self.mass_matrix)
+        operator.symmetric[:] += point.coupling
+        return operator
+
+    def spread(self, point: Point) -> float:
+        """The energies that preconditioners must span. A singular well would inflate `scale`."""
+        own = abs(point.chemical_potential - self.mean(point, self.node_potential))
+        coupled = 2 * abs(point.chemical_potential - point.energy / self.mass)
+        return min(point.scale, 4 * (own + coupled) + self.least_scale)
+
+    def mean(self, point: Point, nodal: Array) -> float:
+        """The mean of nodal values under the density."""
+        owned = self.space.owned
+        weights = (point.u.conj() * point.mass_u).real[:owned]
+        return float(total(self.space.comm, weights @ nodal[:owned])) / self.mass
+
+
+class Sphere(ABC):
+    """The states of given mass, on which a descent looks for the least energy."""
+
+    space: Space
+    mass: float
+    lumped: Array
+    _rounding_weights: Array
+
+    @abstractmethod
+    def at(self, direction: Array) -> Point:
+        """The point of the sphere in this direction."""
+
+    @abstractmethod
+    def without(self, point: Point, vector: Array, test: Array, along: Array) -> Array:
+        """The vector less what changes the masses, which `test` tells and `along` does."""
+
+    @abstractmethod
+    def each_component(self, point: Point) -> list[tuple[Landscape, Point]]: ...
+
+    def _squares(self, values: Array, weights: Array) -> float:
+        """Their weighted sum, for each unit of mass."""
+        pairs = zip(rows(values), cycle(rows(weights)))
+        ours = sum(square_sums(row[: self.space.owned], w)[1] for row, w in pairs)
+        return total(self.space.comm, ours) / self.mass
+
+    def round_off(self, point: Point) -> float:
+        """The residual that rounding alone leaves."""
+        size = math.sqrt(self._squares(point.u, self._rounding_weights))
+        return 8 * np.finfo(float).eps * size / point.scale
+
+    def noise(self, point: Point) -> float:
+        """The change in energy that rounding can hide."""
+        return (self.round_off(point) / 8 + 1e-13) * point.scale * self.mass
+
+    def is_downhill(self, old: Point, new: Point) -> bool:
+        """Whether the energy fell, or else the residual where rounding hides the energy."""
+        if abs(old.energy - new.energy) < self.noise(old):
+            return new.residual < 2 * old.residual
+        return new.energy < old.energy
+
+
+class Energy(Landscape, Sphere):
+    def __init__(self, hamiltonian: Hamiltonian, mass: float) -> None:
+        super().__init__(hamiltonian, mass, hamiltonian.terms.equation.kinetic)
+        self._rho = abs2(self.terms.u)
+        self._gamma, self._stiffness = (self.terms.interaction(self._rho, n) for n in (1, 2))
+        self.can_focus = self._gamma_falls()
+        self.is_attractive = self.can_focus or not self.terms.is_cubic
+        self._rounding_weights = self.linear.diagonal() ** 2 / self.lumped
+        self._per_lumped = 1 / self.lumped
+
+    def without(self, point: Point, vector: Array, test: Array, along: Array) -> Array:
+        vector -= self.space.dot(test, vector) / self.mass * along
+        return vector
+
+    def each_component(self, point: Point) -> list[tuple[Landscape, Point]]:
+        return [(self, point)]
 
     def _gamma_falls(self) -> bool:
         """At some density. If not, a real Hamiltonian's energy has a single minimum."""
@@ -88,7 +169,6 @@ class Energy:
         return self.assembler.weighted_mass(self._bind(expression, u))
 
     def at(self, direction: Array) -> Point:
-        """The point of the sphere in this direction."""
         space = self.space
         mass_u = self.pattern.times(self.mass_matrix, direction)
         factor = math.sqrt(self.mass / space.dot(direction, mass_u))
@@ -104,35 +184,9 @@ class Energy:
         gradient += coupled
         gradient -= mu * mass_u
         scale = abs(quadratic / self.mass - self.lowest_potential) + abs(mean_coupling) / self.mass
-        scale += self._least_scale
-        residual = self._dual_norm(gradient) / scale
+        scale += self.least_scale
+        residual = math.sqrt(self._squares(gradient, self._per_lumped)) / scale
         return Point(u, mass_u, coupling, gradient, quadratic + self_energy, mu, scale, residual)
-
-    def _dual_norm(self, load: Array) -> float:
-        squares = square_sums(load[: self.space.owned], self._per_lumped)[1]
-        return math.sqrt(total(self.space.comm, squares) / self.mass)
-
-    def round_off(self, point: Point) -> float:
-        """The residual that rounding alone leaves."""
-        squares = square_sums(point.u[: self.space.owned], self._rounding_weights)[1]
-        size = math.sqrt(total(self.space.comm, squares) / self.mass)
-        return 8 * np.finfo(float).eps * size / point.scale
-
-    def noise(self, point: Point) -> float:
-        """The change in energy that rounding can hide."""
-        return (self.round_off(point) / 8 + 1e-13) * point.scale * self.mass
-
-    def is_downhill(self, old: Point, new: Point) -> bool:
-        """Whether the energy fell, or else the residual where rounding hides the energy."""
-        if abs(old.energy - new.energy) < self.noise(old):
-            return new.residual < 2 * old.residual
-        return new.energy < old.energy
-
-    def shifted(self, point: Point, shift: float) -> Operator:
-        """H(|u|²) − shift M, in arrays of its own."""
-        operator = self.linear.plus(-shift, self.mass_matrix)
-        operator.symmetric[:] += point.coupling
-        return operator
 
     def response(self, point: Point) -> Array:
         """The matrix of γ′(ρ) ρ."""
@@ -151,15 +205,3 @@ class Energy:
             for part in (a * a - b * b, 2 * a * b)
         )
         return Linearisation(operator.plus(1, self.response(point)), real + 1j * imag)
-
-    def spread(self, point: Point) -> float:
-        """The energies that preconditioners must span. A singular well would inflate `scale`."""
-        own = abs(point.chemical_potential - self.mean(point, self.node_potential))
-        coupled = 2 * abs(point.chemical_potential - point.energy / self.mass)
-        return min(point.scale, 4 * (own + coupled) + self._least_scale)
-
-    def mean(self, point: Point, nodal: Array) -> float:
-        """The mean of nodal values under the density."""
-        owned = self.space.owned
-        weights = (point.u.conj() * point.mass_u).real[:owned]
-        return float(total(self.space.comm, weights @ nodal[:owned])) / self.mass

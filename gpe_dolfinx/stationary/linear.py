@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from gpe_dolfinx.solvers.petsc_tools import precondition, read, shell, wrap, write
-from gpe_dolfinx.stationary.energy import Energy, Linearisation, Point
+from gpe_dolfinx.stationary.energy import Landscape, Linearisation, Point
 from gpe_dolfinx.stationary.preconditioners import DirectPreconditioner, preconditioner_for
 
 Array = np.ndarray
@@ -13,8 +13,8 @@ Array = np.ndarray
 class _System:
     """The context of the KSP's matrix and preconditioner: a band solve in 1D, and else Jacobi."""
 
-    def __init__(self, energy: Energy, dtype: np.dtype) -> None:
-        self._space, self._dtype = energy.space, dtype
+    def __init__(self, energy: Landscape, like: Array) -> None:
+        self._space, self._like = energy.space, like
         direct = preconditioner_for(energy)
         self._direct = direct if isinstance(direct, DirectPreconditioner) else None
 
@@ -25,16 +25,16 @@ class _System:
             self._direct.update(point)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        write(self._space, y, self._operator(read(self._space, x, self._dtype)))
+        write(self._space, y, self._operator(read(self._space, x, self._like)))
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, z: PETSc.Vec) -> None:
-        load = read(self._space, residual, self._dtype)
+        load = read(self._space, residual, self._like)
         write(self._space, z, self._direct.solve(load) if self._direct else load / self._diagonal)
 
 
 class SymmetricSolver:
-    def __init__(self, energy: Energy, like: Array) -> None:
-        self._space, self._system = energy.space, _System(energy, like.dtype)
+    def __init__(self, energy: Landscape, like: Array) -> None:
+        self._space, self._system = energy.space, _System(energy, like)
         self._ksp = PETSc.KSP().create(self._space.comm)
         self._ksp.setOperators(shell(wrap(self._space, like), self._system))
         self._ksp.setType("cg")

@@ -12,7 +12,7 @@ from gpe_dolfinx.solvers.banded import Banded
 from gpe_dolfinx.solvers.brick_inverse import BrickSweeps
 from gpe_dolfinx.solvers.factors import Budget, SymmetricFactors
 from gpe_dolfinx.solvers.inverses import chebyshev_weights
-from gpe_dolfinx.stationary.energy import Energy, Point
+from gpe_dolfinx.stationary.energy import Landscape, Point
 
 Array = np.ndarray
 
@@ -20,7 +20,7 @@ Array = np.ndarray
 class DirectPreconditioner:
     """κK + V + γ, shifted to be positive, and solved exactly."""
 
-    def __init__(self, energy: Energy, factors: Banded | SymmetricFactors) -> None:
+    def __init__(self, energy: Landscape, factors: Banded | SymmetricFactors) -> None:
         self._energy, self._factors = energy, factors
         self._diagonal = np.full(energy.space.size, np.inf)  # of γ − μ, when it was factorised
 
@@ -47,7 +47,7 @@ class DirectPreconditioner:
         return solution
 
 
-def _stiffened(energy: Energy, point: Point) -> tuple[float, Array]:
+def _stiffened(energy: Landscape, point: Point) -> tuple[float, Array]:
     """σ, and the symmetric matrix of H − μ + σ plus the repulsion's stiffness."""
     sigma = energy.spread(point) * min(1.0, max(0.02, 2 * math.sqrt(point.residual)))
     matrix = energy.shifted(point, point.chemical_potential - sigma).symmetric
@@ -62,7 +62,7 @@ class PolynomialPreconditioner:
     The polynomial is positive even where that matrix is not, as it is in a well yet to be filled.
     """
 
-    def __init__(self, energy: Energy) -> None:
+    def __init__(self, energy: Landscape) -> None:
         self._energy = energy
 
     def update(self, point: Point) -> None:
@@ -92,7 +92,7 @@ class PolynomialPreconditioner:
 class GradedPreconditioner:
     """The polynomial, until its degree has wasted as much as a factorisation would cost."""
 
-    def __init__(self, energy: Energy) -> None:
+    def __init__(self, energy: Landscape) -> None:
         self._energy, self._budget = energy, Budget(energy.space)
         self._method: Preconditioner = PolynomialPreconditioner(energy)
 
@@ -110,7 +110,7 @@ class GradedPreconditioner:
 class BrickPreconditioner:
     """The same where no matrix is stored."""
 
-    def __init__(self, energy: Energy, derivatives: Derivatives) -> None:
+    def __init__(self, energy: Landscape, derivatives: Derivatives) -> None:
         self._energy, self._space, self._is_real = energy, energy.space, derivatives.is_real
         self._sweeps = BrickSweeps(derivatives, 1 if derivatives.is_real else 2, "scale")
         self._ceiling = np.zeros(energy.space.size)
@@ -140,7 +140,7 @@ class BrickPreconditioner:
 class DiagonalisedPreconditioner:
     """The exact inverse of the shifted Laplacian, scaled down where the local part is larger."""
 
-    def __init__(self, energy: Energy, derivatives: Derivatives) -> None:
+    def __init__(self, energy: Landscape, derivatives: Derivatives) -> None:
         self._energy, self._derivatives = energy, derivatives
 
     def update(self, point: Point) -> None:
@@ -169,7 +169,7 @@ class Preconditioner(Protocol):
     def solve(self, load: Array) -> Array: ...
 
 
-def preconditioner_for(energy: Energy) -> Preconditioner:
+def preconditioner_for(energy: Landscape) -> Preconditioner:
     if (derivatives := energy.linear.derivatives) is not None:
         kind = DiagonalisedPreconditioner if derivatives.is_diagonalised else BrickPreconditioner
         return kind(energy, derivatives)

@@ -5,7 +5,8 @@ from itertools import count
 
 import numpy as np
 
-from gpe_dolfinx.stationary.energy import Energy, Point
+from gpe_dolfinx.fem.formulas import rows
+from gpe_dolfinx.stationary.energy import Point, Sphere
 from gpe_dolfinx.stationary.preconditioners import preconditioner_for
 from gpe_dolfinx.stationary.secants import Secants
 
@@ -15,20 +16,25 @@ Array = np.ndarray
 _LONG_MEMORY, _SHORT_MEMORY, _MANY_NODES = 30, 8, 500_000
 
 
-def quasi_newton(energy: Energy, point: Point) -> Iterator[Point]:
-    dot, preconditioner = energy.space.dot, preconditioner_for(energy)
+def quasi_newton(energy: Sphere, point: Point) -> Iterator[Point]:
+    dot = energy.space.dot
+    preconditioners = [preconditioner_for(own) for own, _ in energy.each_component(point)]
     memory = _SHORT_MEMORY if energy.space.nodes > _MANY_NODES else _LONG_MEMORY
     history = Secants(energy.space, point.u, memory)
 
     def first_guess(load: Array) -> Array:
-        load -= dot(point.u, load) / energy.mass * point.mass_u
-        return preconditioner.solve(load)
+        for row, each in zip(
+            rows(energy.without(point, load, point.u, point.mass_u)), preconditioners, strict=True
+        ):
+            row[:] = each.solve(row)
+        return load
 
     for iteration in count():
         if iteration < 100 or iteration % 20 == 0:  # by then the state changes slowly
-            preconditioner.update(point)
+            for each, (_, view) in zip(preconditioners, energy.each_component(point), strict=True):
+                each.update(view)
         direction = history.solve(-point.gradient, first_guess)
-        direction -= dot(point.mass_u, direction) / energy.mass * point.u
+        direction = energy.without(point, direction, point.mass_u, point.u)
 
         if (new := _line_search(energy, point, direction)) is None:
             if not history:
@@ -42,7 +48,7 @@ def quasi_newton(energy: Energy, point: Point) -> Iterator[Point]:
         yield point
 
 
-def _line_search(energy: Energy, point: Point, direction: Array) -> Point | None:
+def _line_search(energy: Sphere, point: Point, direction: Array) -> Point | None:
     """A point that is no higher and clearly flatter. Slopes stay accurate when energies do not."""
     dot = energy.space.dot
     if not (first_slope := dot(point.gradient, direction)) < 0:

@@ -11,17 +11,18 @@ import numpy as np
 
 from gpe_dolfinx.fem.assembly import Assembler
 from gpe_dolfinx.fem.evaluation import Evaluator, transfer
+from gpe_dolfinx.fem.formulas import rows
 from gpe_dolfinx.fem.operators import Hamiltonian
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation
-from gpe_dolfinx.model.functions import sample
+from gpe_dolfinx.model.functions import sample_rows
 from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
 from gpe_dolfinx.runtime.messages import log, warn
 from gpe_dolfinx.stationary import existence, rotating, starts, wells
 from gpe_dolfinx.stationary.dngf import dngf
-from gpe_dolfinx.stationary.energy import Energy, Point
+from gpe_dolfinx.stationary.energy import Energy, Point, Sphere
 from gpe_dolfinx.stationary.inverse_iteration import inverse_iteration
 from gpe_dolfinx.stationary.quasi_newton import quasi_newton
 
@@ -54,7 +55,7 @@ class Solved:
             return self.u
         evaluator = Evaluator.of(self.space)
         values = transfer(lambda x: evaluator(self.u, x), space)
-        values[space.fixed] = 0
+        values[..., space.fixed] = 0
         return values if np.iscomplexobj(self.u) else values.real.copy()
 
 
@@ -76,9 +77,9 @@ class Search:
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """The ground state, or the minimum `near` another, and its entry in the summary."""
         start, energy = perf_counter(), self._energy(assembler)
-        existence.check_equation(energy)
-        rotating.check_trap(energy)
-        point, is_unique = None, energy.hamiltonian.is_real and not energy.can_focus
+        self._check_existence(energy)
+        is_plain = energy.hamiltonian.is_real and energy.terms.components == 1
+        point, is_unique = None, is_plain and not energy.can_focus
         self.has_choices = self._wanted.guess is None and not is_unique
         if near is not None:
             guess = near.on(energy.space)
@@ -101,13 +102,22 @@ class Search:
         return point.u.astype(complex), {
             "method": self._wanted.method,
             "energy": point.energy,
-            "chemical_potential": point.chemical_potential,
+            "chemical_potential": self._chemical_potential(point),
             "residual": point.residual,
             "iterations": self._iterations,
             "seconds": perf_counter() - start,
         }
 
-    def _energy(self, assembler: Assembler, equation: Equation | None = None) -> Energy:
+    def _check_existence(self, energy: Any) -> None:
+        if energy.terms.is_cubic:
+            strength = self._equation.beta * energy.mass
+            existence.check_attraction(energy.space.dim, strength, energy.kinetic)
+        rotating.check_trap(energy)
+
+    def _chemical_potential(self, point: Point) -> Any:
+        return point.chemical_potential
+
+    def _energy(self, assembler: Assembler, equation: Equation | None = None) -> Any:
         hamiltonian = Hamiltonian(assembler, equation or self._equation, dissipates=False)
         return Energy(hamiltonian, self._wanted.mass)
 
@@ -184,24 +194,27 @@ class Search:
             return self._finish(energy, self._starts_at_rest(energy), tolerance)
         resting = self._energy(energy.assembler, rotating.at_rest(self._equation))
         at_rest = list(self._minima(resting, self._starts_at_rest(resting)))
-        turning = rotating.with_vortices(energy, _lowest(resting, at_rest))
+        if not self._equation.omega:
+            moving = (energy.at(rotating.carried_along(energy, p.u) + 0j) for p in at_rest)
+            return self._finish(energy, [lowest(energy, self._minima(energy, moving))], tolerance)
+        turning = rotating.with_vortices(energy, lowest(resting, at_rest), self._equation.omega)
         if not energy.can_focus:
             return self._finish(energy, [self._agreed_minimum(energy, turning)], tolerance)
         turning += [partial(rotating.carried_round, energy, point) for point in at_rest]
-        best = _lowest(energy, self._minima(energy, (energy.at(make()) for make in turning)))
+        best = lowest(energy, self._minima(energy, (energy.at(make()) for make in turning)))
         return self._finish(energy, [best], tolerance)
 
     def _agreed_minimum(self, energy: Energy, makers: list[Callable[[], np.ndarray]]) -> Point:
         """The lowest from all starts. A long search ends once three unlike starts have found it."""
-        lowest: dict[int, Point] = {}
+        found: dict[int, Point] = {}
         began, last = self._iterations, len(makers) - 1
         for number in sorted(range(len(makers)), key=lambda k: (last - k) * 0.382 % 1):
-            lowest[number] = point = self._descend(energy, energy.at(makers[number]()), self._rough)
-            ceiling = min(p.energy for p in lowest.values()) + 1e-6 * point.scale * energy.mass
-            lowest = {k: p for k, p in lowest.items() if p.energy <= ceiling}
-            if len(lowest) >= 3 and self._iterations - began > _LONG_SEARCH:
+            found[number] = point = self._descend(energy, energy.at(makers[number]()), self._rough)
+            ceiling = min(p.energy for p in found.values()) + 1e-6 * point.scale * energy.mass
+            found = {k: p for k, p in found.items() if p.energy <= ceiling}
+            if len(found) >= 3 and self._iterations - began > _LONG_SEARCH:
                 break
-        return _lowest(energy, (lowest[number] for number in sorted(lowest)))
+        return lowest(energy, (found[number] for number in sorted(found)))
 
     def _starts_at_rest(self, energy: Energy) -> Iterator[Point]:
         if not energy.can_focus:
@@ -210,7 +223,7 @@ class Search:
         yield (first := self._descend(energy, starts.cloud(energy), self._rough))
         yield from wells.Wells(energy, first).starts()
 
-    def _minima(self, energy: Energy, points: Iterable[Point]) -> Iterator[Point]:
+    def _minima(self, energy: Any, points: Iterable[Point]) -> Iterator[Point]:
         """Roughly, from each start. Only the first must not collapse."""
         for number, point in enumerate(points):
             try:
@@ -224,21 +237,24 @@ class Search:
         if not energy.can_focus:
             (point,) = points
             return self._descend(energy, point, tolerance)
-        best = _lowest(energy, self._minima(energy, points))
-        best = _lowest(energy, self._minima(energy, [best, wells.kicked(energy, best)]))
+        best = lowest(energy, self._minima(energy, points))
+        best = lowest(energy, self._minima(energy, [best, wells.kicked(energy, best)]))
         return self._descend(energy, best, tolerance)
 
     def _guess(self, energy: Energy) -> Point:
         space, guess = energy.space, self._wanted.guess
         assert guess is not None
-        u = space.interpolate(lambda x: sample("guess", guess, x))
-        u[space.fixed] = 0
+        count = self._equation.components
+        u = space.interpolate(partial(sample_rows, "guess", guess, count), count)
+        u[..., space.fixed] = 0
         if space.largest(np.abs(u)) == 0:
             raise InputError("The guess for the ground state is zero at every node.")
         if not energy.hamiltonian.is_real:
             return energy.at(starts.seeded(energy, u))
         size = np.abs(u)
-        if math.hypot(space.dot(size, u.real), space.dot(size, u.imag)) < 0.999 * space.dot(u, u):
+        pairs = zip(rows(size), rows(u), strict=True)
+        aligned = sum(math.hypot(space.dot(s, w.real), space.dot(s, w.imag)) for s, w in pairs)
+        if aligned < 0.999 * space.dot(u, u):
             warn(
                 "ground state",
                 "The signs and phases of the guess are dropped: this equation's ground state "
@@ -247,7 +263,7 @@ class Search:
         return energy.at(starts.seeded(energy, size))
 
 
-def _lowest(energy: Energy, minima: Iterable[Point]) -> Point:
+def lowest(energy: Sphere, minima: Iterable[Point]) -> Point:
     """Of copies of one minimum the first, so that rounding and the rank count do not choose."""
     rest = iter(minima)
     best = next(rest)
@@ -262,7 +278,7 @@ def _support(coarse: Solved, space: Space) -> Box | None:
     box = space.domain
     if set(box.boundary) != {"dirichlet"}:
         return None
-    size = np.abs(coarse.u)
+    size = np.abs(rows(coarse.u)).max(axis=0)
     inside = coarse.space.coordinates()[size > 1e-7 * coarse.space.largest(size)]
     bounds, cells = [], []
     for x, (low, high), count in zip(inside.T, box.bounds, box.cells, strict=True):

@@ -19,7 +19,7 @@ class Secants:
         self._comm, self._owned = space.comm, space.owned * like.itemsize // 8
         # Reading the tables is the cost. Tensor elements precondition in single precision anyway.
         self._dtype = np.float32 if space.is_nodal else np.float64
-        self._steps, self._changes = np.zeros((2, memory, len(like.view(float))), self._dtype)
+        self._steps, self._changes = np.zeros((2, memory, like.view(float).size), self._dtype)
         self._sizes = np.ones((2, memory))  # the tables' rows are divided by these
         self._space = space
         self._products = np.zeros((memory, memory))  # of a step with its own and later changes
@@ -33,13 +33,14 @@ class Secants:
 
     def _narrowed(self, vector: Array) -> tuple[Array, float]:
         size = math.sqrt(self._space.dot(vector, vector)) or 1.0
-        narrow_values(values := np.empty_like(self._steps[0]), vector.view(float), 1 / size)
+        narrow_values(values := np.empty_like(self._steps[0]), vector.view(float).ravel(), 1 / size)
         return values, size
 
     def _dots(self, which: int, vector: Array) -> Array:
         """With the steps (0) or the changes (1), the oldest first."""
         table, (values, size) = (self._steps, self._changes)[which], self._narrowed(vector)
-        ours = table[: len(self._slots), : self._owned] @ values[: self._owned]
+        values.reshape(*vector.view(float).shape)[..., self._owned :] = 0
+        ours = table[: len(self._slots)] @ values
         return (size * total(self._comm, ours.astype(float)))[self._slots] * self._sizes[
             which, self._slots
         ]
@@ -49,7 +50,9 @@ class Secants:
         shares[self._slots] = weights * self._sizes[which, self._slots]
         size, table = np.abs(shares).max() or 1.0, (self._steps, self._changes)[which]
         add_multiple(
-            out.view(float), size, (shares / size).astype(self._dtype) @ table[: len(shares)]
+            out.view(float).ravel(),
+            size,
+            (shares / size).astype(self._dtype) @ table[: len(shares)],
         )
 
     def add(self, step: Array, change: Array) -> None:

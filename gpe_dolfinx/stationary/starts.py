@@ -1,13 +1,15 @@
 """States to start from. They depend on position alone, never on the number of ranks."""
 
+from typing import Any
+
 import numpy as np
 
-from gpe_dolfinx.stationary.energy import Energy, Point
+from gpe_dolfinx.stationary.energy import Point
 
 Array = np.ndarray
 
 
-def _unit_coordinates(energy: Energy) -> Array:
+def unit_coordinates(energy: Any) -> Array:
     """The nodes, with the domain's bounding box scaled to (−1, 1) on each axis."""
     space = energy.space
     low, high = np.array([(-space.largest(-x), space.largest(x)) for x in space.vertices.T]).T
@@ -19,12 +21,12 @@ def _unit_coordinates(energy: Energy) -> Array:
     return x
 
 
-def cloud(energy: Energy) -> Point:
+def cloud(energy: Any) -> Point:
     """exp(−V/s), narrowed for as long as that lowers the energy."""
     space = energy.space
     depth = energy.node_potential - energy.lowest_potential
-    depth[space.fixed] = 0
-    envelope, x = np.ones(space.size), _unit_coordinates(energy)
+    depth[..., space.fixed] = 0
+    envelope, x = np.ones(space.size), unit_coordinates(energy)
     if space.lattice is not None:
         for axis, kind in zip(x.T, space.domain.boundary, strict=True):
             envelope *= np.cos(np.pi / 2 * axis) if kind == "dirichlet" else 1
@@ -44,14 +46,14 @@ def cloud(energy: Energy) -> Point:
     return best
 
 
-def seeded(energy: Energy, u: Array) -> Array:
+def seeded(energy: Any, u: Array) -> Array:
     """u with a trace everywhere, so that a well that u leaves empty can still fill."""
-    trace = np.full(len(u), 1e-5 * energy.space.largest(np.abs(u)))
+    trace = np.full(u.shape[-1], 1e-5 * energy.space.largest(np.abs(u)))
     trace[energy.space.fixed] = 0
     return (u if np.iscomplexobj(u) else np.abs(u)) + trace
 
 
-def made_positive(energy: Energy, point: Point) -> Point | None:
+def made_positive(energy: Any, point: Point) -> Point | None:
     """The state with its negative wells turned over, if it has any: they make a local minimum.
 
     Single negative nodes stay, since the true minimiser on a coarse mesh has them.

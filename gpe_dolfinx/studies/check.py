@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.analysis.norms import abs2
+from gpe_dolfinx.analysis.norms import abs2, modulus
 from gpe_dolfinx.analysis.probes import CellProbe, scattered
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
@@ -63,8 +63,9 @@ def has_jumps(case: Case, comm: Any) -> bool:
         line[:, number % dim] = (np.arange(2**13) + 0.382) / 2**13
     points, found = (low + (high - low) * x).reshape(-1, dim).T, False
     with collectively(comm):
-        for equation in (each for each in equations(case) if each.potential is not None):
-            values = potential_at(equation, points, 0.0).reshape(len(x), -1)
+        for equation in equations(case):
+            each = (potential_at(equation, points, 0.0, a) for a in range(equation.components))
+            values = np.reshape(list(each), (-1, x.shape[1]))
             fine, coarse = (np.abs(np.diff(values[:, ::k], 2)).max() for k in (1, 4))
             found |= fine > 0.12 * coarse + 1e-12 * np.abs(values).max()
     return bool(found)
@@ -89,11 +90,11 @@ class _Comparison:
                 axis.low + axis.length * (np.arange(n) + 0.382) / n
                 for axis, n in zip(grid.axes, counts, strict=True)
             ]
-            self.values = lambda run: run.measures.on_lines(lines).ravel()  # type: ignore[attr-defined]
+            self.values = lambda run: run.measures.on_lines(lines).reshape(run.u.rows, -1)  # type: ignore[attr-defined]
             self._weights = np.ones(math.prod(map(len, lines)))
         else:
             keys = space.layout.cell_keys()
-            probe = CellProbe(space, evolution.u.values, scattered(keys), 4 * _POINTS)
+            probe = CellProbe(space, modulus(evolution.u.values), scattered(keys), 4 * _POINTS)
             weights = probe.between_weights
             share = _POINTS / total(self._comm, weights.size)
             keys = keys[probe.cells, None] * weights.shape[1]
@@ -103,7 +104,7 @@ class _Comparison:
         self.own = self.values(evolution)
 
     def _integral(self, values: Array) -> float:
-        return float(total(self._comm, self._weights @ values))
+        return float(total(self._comm, np.sum(values @ self._weights)))
 
     def norm(self, values: Array) -> float:
         return math.sqrt(self._integral(abs2(values)) / (self._integral(abs2(self.own)) or 1))

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -12,14 +11,15 @@ from gpe_dolfinx import Box, Case, Equation, GroundState, run
 from gpe_dolfinx.analysis.measures import ElementMeasures
 from gpe_dolfinx.fem import terms
 from gpe_dolfinx.fem.assembly import assembler_for
-from gpe_dolfinx.fem.derived import Terms, hermitian_blocks
+from gpe_dolfinx.fem.coupled import hamiltonian_for
+from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.formulas import formula
-from gpe_dolfinx.fem.operators import Hamiltonian, assemble
+from gpe_dolfinx.fem.operators import Hamiltonian
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.symbols import abs2, symbols_of
 from gpe_dolfinx.kernels.generated import compile_function
-from gpe_dolfinx.stationary.energy import Energy, Linearisation
+from gpe_dolfinx.stationary.energy import Energy
 
 
 @pytest.fixture
@@ -90,20 +90,12 @@ def test_the_gradient_and_the_hessian_are_derivatives_of_the_measured_energy():
 
 def test_operators_couple_components_through_first_derivatives():
     space = Space(Box((0, 2 * np.pi), 30, "periodic"), 4)
-    symbols, assembler = symbols_of(space.element), assembler_for(space)
-    home = symbols.wave("u").ufl_function_space()
-    four = basix.ufl.blocked_element(home.ufl_element().sub_elements[0], shape=(4,))
-    w = ufl.Coefficient(ufl.FunctionSpace(home.ufl_domain(), four))
-    # Re of 2 conj(w₀) ((1 + 2i) + (3 − i)(−i ∂x)) w₁, for w = (a + ib, c + id).
-    a, b, c, d = (w[k] for k in range(4))
-    p, q = c - 2 * d - c.dx(0) + 3 * d.dx(0), 2 * c + d - 3 * c.dx(0) - d.dx(0)
-    blocks = hermitian_blocks(2 * (a * p + b * q), w, symbols)
+    matrices = {"coupling": [[0, 1 + 2j], [1 - 2j, 0]], "spin_orbit": [[0, 3 - 1j], [3 + 1j, 0]]}
+    hamiltonian = hamiltonian_for(assembler_for(space), Equation(components=2, **matrices))
     wave = space.interpolate(lambda x: np.exp(3j * x[0]))
-    for place, factor in (((0, 1), 10 - 1j), ((1, 0), 10 + 1j)):
-        operator = assemble(assembler, Terms(Equation(), symbols), blocks[place], 0.0, False)
-        assert np.vdot(wave, Linearisation(operator)(wave)) == pytest.approx(
-            2 * np.pi * factor, rel=1e-5
-        )
+    for (row, column), factor in (((0, 1), 10 - 1j), ((1, 0), 10 + 1j)):
+        hamiltonian.hermitian(0.0).add_link(image := space.zeros(), wave, 1, row, column)
+        assert np.vdot(wave, image) == pytest.approx(2 * np.pi * factor, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,10 @@ import numpy as np
 
 from gpe_dolfinx.analysis.frequencies import Parts
 from gpe_dolfinx.analysis.norms import abs2
-from gpe_dolfinx.model.functions import sample
-from gpe_dolfinx.model.initial import GroundState, Imprint, SavedState, phase_factor
+from gpe_dolfinx.model.functions import sample_rows
+from gpe_dolfinx.model.initial import Imprint, is_function, phase_factor
 from gpe_dolfinx.runtime.errors import InputError
-from gpe_dolfinx.simulation.preflight import is_pointwise, layers
+from gpe_dolfinx.simulation.preflight import is_pointwise
 from gpe_dolfinx.simulation.watching.look import Look
 from gpe_dolfinx.simulation.watching.symptom import Symptom, level, median
 
@@ -91,11 +91,13 @@ def _potential_error(look: Look, wavenumber: float) -> float:
 
 def _initial_error(look: Look) -> float:
     """A wave shorter than two nodes looks like a long one, but not between the nodes."""
-    *outer, base = layers(look.evolution.case.initial)
-    imprints = [state for state in outer if isinstance(state, Imprint)]
-    function = None
-    if not isinstance(base, GroundState | SavedState | Imprint):
-        function = partial(sample, "initial", base)
+    case, imprints = look.evolution.case, []
+    base, function = case.initial, None
+    while isinstance(base, Imprint):
+        imprints.append(base)
+        base = base.state
+    if is_function(base):
+        function = partial(sample_rows, "initial", base, case.equation.components)
     if not (imprints or function) or (function and not is_pointwise(function, look.space)):
         return 0.0
 

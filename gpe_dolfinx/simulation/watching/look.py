@@ -8,7 +8,6 @@ import numpy as np
 from gpe_dolfinx.analysis.norms import abs2
 from gpe_dolfinx.analysis.probes import CellProbe, LineProbe, Probe, Resolution
 from gpe_dolfinx.fem.formulas import Sampled, formula
-from gpe_dolfinx.fem.symbols import abs2 as density_of
 from gpe_dolfinx.runtime.parallel import collectively
 from gpe_dolfinx.simulation.evolution import Evolution
 
@@ -20,7 +19,7 @@ class Look:
 
     def __init__(self, evolution: Evolution, lots: Callable[[], Array], size: float) -> None:
         self.evolution, self.space, self.method = evolution, evolution.space, evolution.method
-        self.time, self.kappa = evolution.time, evolution.case.equation.kinetic
+        self.time, self.kappa = evolution.time, float(np.mean(evolution.case.equation.kinetic))
         self.states: list[Array] = []
         self._gradients: list[Array] = []
         self.cells: CellProbe | None = None
@@ -47,24 +46,32 @@ class Look:
             if self.space.degree == 1:
                 self._gradients.append(cells.patches.take(u))
 
+    def _once(self, x: Array) -> Array:
+        """The points of the first component, which are those of all."""
+        return x[:, : x.shape[1] // self.evolution.u.rows].reshape(len(x), -1)
+
     def call(self, function: Callable[[Array], Array], x: Array) -> Array:
+        """Of a function with a row for each component, or one for all."""
         with collectively(self.space.comm):
-            flat = x.reshape(len(x), -1)
-            return function(flat).reshape(x.shape[1:]) if flat.size else x[0]
+            if not (flat := self._once(x)).size:
+                return x[0]
+            shape = self.evolution.u.rows, flat.shape[1]
+            return np.broadcast_to(function(flat), shape).reshape(x.shape[1:])
 
     def local(self, x: Array, u: Array | None = None) -> Array:
         """V at these points, and with u the mean field too."""
-        terms, flat = self.evolution.terms, x.reshape(len(x), -1)
-        values = terms.values | {"x": flat, "u": np.zeros(flat.shape[1], dtype=complex)}
+        terms, flat = self.evolution.terms, self._once(x)
+        waves = np.zeros((*self.evolution.u.values.shape[:-1], flat.shape[1]), dtype=complex)
+        values = terms.values | {"x": flat, "u": waves}
         for part in terms.hermitian:
             for name, source in terms.values.items():
                 if isinstance(source, Sampled) and source in part.sampled:
-                    values[name] = self.call(source.at(self.time), flat).copy()
-        expression = terms.local(terms.hermitian) + terms.interaction(density_of(terms.u), 1)
+                    values[name] = self.call(source.at(self.time), x).copy()
         if u is not None:
-            values["u"][:] = u.ravel()
-        out = formula(len(x), expression).at_nodes(values, np.empty((flat.shape[1], 1)))
-        return out.reshape(x.shape[1:])
+            waves[:] = u.reshape(waves.shape)
+        energies = formula(len(x), terms.local_energies(terms.diagonal))
+        out = energies.at_nodes(values, np.empty((flat.shape[1], terms.components)))
+        return out.T.reshape(x.shape[1:])
 
     def resolution_of(self, mixtures: Array) -> Resolution:
         assert self.cells is not None

@@ -1,0 +1,50 @@
+"""The three parts of the spin density, at a few times."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from gpe_dolfinx.output.snapshot_fields import SPINS
+from gpe_dolfinx.output.snapshot_format import Snapshot
+from gpe_dolfinx.plots.film import Film, spread
+from gpe_dolfinx.plots.framing import Style, frame
+from gpe_dolfinx.plots.overview import MOST_PANELS, flat_density
+from gpe_dolfinx.plots.panels import LINE_PIXELS, PLANE_PIXELS, aspect_of
+from gpe_dolfinx.plots.sheet import Sheet, time_label
+
+
+def spin_sheet(film: Film, snapshots: Sequence[Snapshot], style: Style) -> Sheet:
+    """A column for each part. All share one scale."""
+    dim = snapshots[0].geometry.dim
+    snapshots = snapshots if dim == 1 else spread(snapshots, 3)
+    framings = frame((flat_density(film, s) for s in snapshots), style, one_window=True)
+    window, pixels = framings[0].window, LINE_PIXELS if dim == 1 else PLANE_PIXELS
+    fields = [film.field(snapshot, name) for snapshot in snapshots for name in SPINS]
+    views = [(each.column() if dim == 3 else each).view(window, pixels) for each in fields]
+    most = max(np.nanmax(np.abs(view.values)) for view in views) or 1
+    colours = ScalarMappable(norm := Normalize(-most, most), "RdBu_r")
+    labels = [f"{'column ' * (dim == 3)}spin density F{axis}" for axis in "xyz"]
+    times, title = [snapshot.time for snapshot in snapshots], f"{film.title}, spin"
+    if dim > 1:
+        sheet = Sheet(title, len(views), aspect_of(framings), columns=3, size=3.5)
+        for number, (panel, view) in enumerate(zip(sheet.panels, views, strict=True)):
+            extent = tuple(view.edges.ravel())
+            panel.imshow(view.values, colours.cmap, norm, origin="lower", extent=extent)
+            panel.set(xlim=window[0], ylim=window[1], xlabel="x", ylabel="y")
+            panel.set_title(time_label(times[number // 3]), y=1)
+            sheet.colour_bar(panel, colours, labels[number % 3])
+        return sheet
+    sheet = Sheet(title, 3, 0.9, columns=3)
+    for part, (panel, label) in enumerate(zip(sheet.panels, labels, strict=True)):
+        x, lines = views[0].line(0), np.array([view.values for view in views[part::3]])
+        if len(times) > MOST_PANELS:
+            panel.pcolormesh(x, times, lines, cmap=colours.cmap, norm=norm)
+            sheet.colour_bar(panel, colours, label)
+            panel.set(xlabel="x", ylabel="t")
+        else:
+            panel.plot(x, lines.T, label=list(map(time_label, times)))
+            panel.set(xlabel="x", ylabel=label, ylim=(-1.05 * most, 1.05 * most))
+            panel.legend(frameon=False)
+    return sheet

@@ -1,0 +1,71 @@
+"""The local flow of components that turn into each other, for which there is no formula."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from gpe_dolfinx.fem.channels import applied
+from gpe_dolfinx.fem.derived import Terms
+from gpe_dolfinx.fem.formulas import Call, Values, formula
+from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.fem.symbols import Several, times_i
+from gpe_dolfinx.kernels.mixing import mix_nodes
+from gpe_dolfinx.splitting.team import Phase
+
+Array = np.ndarray
+
+
+def _tableau(*rows: list[float]) -> Array:
+    matrix = np.array([row + [0] * (len(rows) - len(row)) for row in ([], *rows)], dtype=float)
+    return np.column_stack([matrix, matrix.sum(axis=1).round(15)])
+
+
+# Kutta's method of order 4 and Butcher's of order 6, and the angle that each may turn in a step.
+_FOURTH = _tableau([1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6]), 0.05
+_SIXTH = (
+    _tableau(
+        [1 / 3],
+        [0, 2 / 3],
+        [1 / 12, 1 / 3, -1 / 12],
+        [-1 / 16, 9 / 8, -3 / 16, -3 / 8],
+        [0, 9 / 8, -3 / 8, -3 / 4, 1 / 2],
+        [9 / 44, -9 / 11, 63 / 44, 18 / 11, 0, -16 / 11],
+        [11 / 120, 0, 27 / 40, 27 / 40, -4 / 15, -4 / 15, 11 / 120],
+    ),
+    0.1,
+)
+
+
+def local_links(terms: Terms) -> list[tuple[int, int]]:
+    """The channels off the diagonal that have a share without derivatives."""
+    channels = [*terms.channels, *(k for p in terms.hermitian if p.is_local for k in p.blocks)]
+    return [(a, b) for a, b in dict.fromkeys(channels) if a != b]
+
+
+class Mixing:
+    """Runge–Kutta steps at each node, after which the density is put back to what it was."""
+
+    def __init__(self, space: Space, terms: Terms, order: int, values: Values) -> None:
+        """`values` has the coordinates and the sampled functions, at t = 0."""
+        links, diagonal = local_links(terms), terms.diagonal
+        losses = [terms.local(terms.dissipative, k) for k in diagonal]
+        product = applied(diagonal + links, terms.local_energies(diagonal + links), terms.u)
+        if terms.dissipative:
+            product -= applied(diagonal, Several(losses), times_i(terms.u))
+        parts = [w[part] for w in product for part in (0, 1)]
+        self.formula = formula(space.dim, *parts, terms.local_energies(diagonal))
+        self._keeps_density = not terms.dissipative
+        self._tableau, angle = _SIXTH if order > 4 else _FOURTH
+        # From the linear terms alone, so that a resumed run takes the same steps.
+        rates = formula(space.dim, *losses, *(terms.local(terms.hermitian, k) for k in links))
+        rates_there = np.empty((values["x"].shape[1], len(links) + len(losses)))
+        self._frequency = space.largest(np.abs(rates.at_nodes(values, rates_there))) / 2 / angle
+
+    def flow(self, work: Array, calls: list[Call], parts: list[slice], theta: float) -> Phase:
+        count = max(1, math.ceil(abs(theta) * self._frequency))
+        rule = theta / count, self._tableau, self._keeps_density
+        return [
+            [partial(mix_nodes, work, call.arguments, part.start, part.stop, *rule)] * count
+            for call, part in zip(calls, parts, strict=True)
+        ]

@@ -1,0 +1,146 @@
+"""The energy of several components, with their masses, or their total and magnetisation, fixed."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import softmax
+
+from gpe_dolfinx.fem.coupled import CoupledHamiltonian, CoupledOperator
+from gpe_dolfinx.fem.formulas import formula
+from gpe_dolfinx.fem.operators import Operator
+from gpe_dolfinx.model.matrices import of_each
+from gpe_dolfinx.model.spin import projections
+from gpe_dolfinx.runtime.parallel import total
+from gpe_dolfinx.stationary.energy import Landscape, Point, Sphere
+
+Array = np.ndarray
+
+
+class Constraints:
+    """On the masses N of the components: `rows` N is given."""
+
+    def __init__(self, count: int, mass: float | tuple, magnetisation: float | None) -> None:
+        self.total, self._m = float(np.sum(mass)), projections(count)
+        self.masses = np.array(mass) if isinstance(mass, tuple) else None
+        self._mean = None if magnetisation is None else magnetisation / self.total
+        if self._mean is not None and abs(self._mean) >= self._m[0] * (1 - 1e-12):
+            self.masses = self.total * (self._m == math.copysign(self._m[0], self._mean))
+        self.rows = np.array([np.ones(count), self._m][: 1 + (self._mean is not None)])
+        if self.masses is not None:
+            self.rows = np.eye(count)[self.masses > 0]
+
+    def nearest(self, masses: Array) -> Array:
+        if self.masses is not None:
+            return self.masses
+        if self._mean is None:
+            return masses * (self.total / masses.sum())
+        logarithms = np.log(masses + 1e-300)
+
+        def excess(field: float) -> float:
+            return softmax(logarithms + field * self._m) @ self._m - self._mean
+
+        # A state with a single m has no field that would move it.
+        field = 0 if abs(excess(0)) < 1e-15 else brentq(excess, -800, 800, xtol=1e-15, rtol=1e-15)
+        return self.total * softmax(logarithms + field * self._m)
+
+    def multipliers(self, masses: Array, products: Array) -> Array:
+        """The μ_a that the constraints allow and that best fit products_a = μ_a N_a."""
+        gram = self.rows * masses @ self.rows.T
+        scale = 1 / np.sqrt(gram.diagonal() + 1e-24 * self.total)
+        inverse = np.linalg.pinv(scale * gram * scale[:, None], 1e-13)
+        return self.rows.T @ (scale * (inverse @ (scale * (self.rows @ products))))
+
+
+class CoupledEnergy(Sphere):
+    def __init__(self, hamiltonian: CoupledHamiltonian, constraints: Constraints) -> None:
+        self.hamiltonian, self.constraints, self.mass = hamiltonian, constraints, constraints.total
+        self.space, self.pattern, self.terms = (
+            hamiltonian.space,
+            hamiltonian.pattern,
+            hamiltonian.terms,
+        )
+        self.assembler, terms = hamiltonian.assembler, hamiltonian.terms
+        kinetics = of_each(terms.equation.kinetic, terms.components)
+        self.components = [
+            Landscape(own, self.mass, kinetic)
+            for own, kinetic in zip(hamiltonian.components, kinetics, strict=True)
+        ]
+        self.linear, self.lumped = hamiltonian.hermitian(0.0), self.assembler.lumped_mass
+        self.node_potential = np.array([each.node_potential for each in self.components])
+        self.lowest_potential = np.array([[each.lowest_potential] for each in self.components])
+        self._rounding_weights = self.linear.diagonal() ** 2 / self.lumped
+        self._per_lumped, rho = 1 / self.lumped, terms.density(terms.u)
+        self._gamma, self._own = (
+            formula(self.space.dim, terms.interaction(rho, n)) for n in (1, 0)
+        )
+        self.strengths = self._strengths()
+        self.can_focus = self.is_attractive = not terms.is_cubic or self.strengths.min() < 0
+        for each in self.components:
+            each.is_attractive = self.is_attractive
+
+    def _strengths(self) -> Array:
+        """The β of each component alone, and then of many spinors."""
+        count = self.terms.components
+        mixed = np.random.default_rng(0).normal(size=(count, 4000)).view(complex)
+        spinors = np.hstack([np.eye(count), mixed / np.linalg.norm(mixed, axis=0)])
+        values = self.terms.values | {"u": spinors}
+        return 2 * self._own.at_nodes(values, np.empty((spinors.shape[1], 1)))[:, 0]
+
+    def dots(self, left: Array, right: Array) -> Array:
+        """For each component."""
+        owned = self.space.owned
+        ours = [np.vdot(a[:owned], b[:owned]).real for a, b in zip(left, right, strict=True)]
+        return total(self.space.comm, np.array(ours))
+
+    def at(self, direction: Array) -> Point:
+        if not self.hamiltonian.is_real:
+            direction = direction.astype(complex, copy=False)
+        mass_u = self.pattern.times(self.assembler.mass, direction)
+        masses = self.constraints.nearest(before := self.dots(direction, mass_u))
+        factors = np.sqrt(masses / (before + 1e-300))[:, None]
+        u, mass_u = factors * direction, factors * mass_u
+        values, channels = self.terms.values | {"u": u}, self.terms.channels
+        coupling = np.zeros((len(channels), len(self.assembler.mass)))
+        self.assembler.add_weighted_mass(coupling, self.assembler.bind(self._gamma, values))
+        mean_field = {k: Operator(self.pattern, g) for k, g in zip(channels, coupling, strict=True)}
+        gradient, coupled = np.zeros_like(u), np.zeros_like(u)
+        for out, operator in ((gradient, self.linear), (coupled, CoupledOperator(mean_field))):
+            operator.add_product(out, u)
+            self.pattern.finish(out)
+        linear, nonlinear = self.dots(u, gradient), self.dots(u, coupled)
+        own = nonlinear.sum() / 2
+        if not self.terms.is_cubic:
+            own = self.assembler.bind(self._own, values).integrate()[0]
+        potentials = self.constraints.multipliers(masses, linear + nonlinear)
+        gradient += coupled - potentials[:, None] * mass_u
+        if self.constraints.masses is not None:
+            gradient[masses == 0] = 0
+        sizes = np.abs(linear - self.lowest_potential[:, 0] * masses) + np.abs(nonlinear)
+        scale = sizes.sum() / self.mass + self.components[0].least_scale
+        residual = math.sqrt(self._squares(gradient, self._per_lumped)) / scale
+        energy, mean = float(linear.sum() + own), float(potentials @ masses / self.mass)
+        return Point(
+            u, mass_u, coupling, gradient, energy, mean, scale, residual, masses, potentials
+        )
+
+    def without(self, point: Point, vector: Array, test: Array, along: Array) -> Array:
+        vector -= (
+            self.constraints.multipliers(point.masses, self.dots(test, vector))[:, None] * along
+        )
+        return vector
+
+    def each_component(self, point: Point) -> list[tuple[Landscape, Point]]:
+        """Each with its own mean field and μ, and with its own shape unless it is nearly empty."""
+        views = []
+        for a, landscape in enumerate(self.components):
+            row = a if point.masses[a] > 1e-8 * self.mass else point.masses.argmax()
+            factor, mu = math.sqrt(self.mass / point.masses[row]), point.potentials[a]
+            if self.constraints.masses is not None:
+                mu = point.potentials[row]
+            shape = {"u": factor * point.u[row], "mass_u": factor * point.mass_u[row]}
+            energy = point.energy + (mu - point.chemical_potential) * self.mass
+            own = {"coupling": point.coupling[a], "chemical_potential": mu, "energy": energy}
+            views.append((landscape, replace(point, **shape, **own)))
+        return views

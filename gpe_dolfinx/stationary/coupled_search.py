@@ -1,0 +1,146 @@
+"""The search for several components, which may share a cloud, part, or form stripes."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from gpe_dolfinx.fem.assembly import Assembler
+from gpe_dolfinx.fem.channels import entries
+from gpe_dolfinx.fem.coupled import hamiltonian_for
+from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.initial import GroundState
+from gpe_dolfinx.stationary import existence, rotating, starts
+from gpe_dolfinx.stationary.coupled_energy import Constraints, CoupledEnergy
+from gpe_dolfinx.stationary.energy import Point
+from gpe_dolfinx.stationary.search import Search, lowest
+
+Array = np.ndarray
+
+_TRACE = 0.02  # of a component where it is not meant to be, from which it can grow
+
+
+class CoupledSearch(Search):
+    def _energy(self, assembler: Assembler, equation: Equation | None = None) -> CoupledEnergy:
+        equation, wanted = equation or self._equation, self._wanted
+        constraints = Constraints(equation.components, wanted.mass, wanted.magnetisation)
+        return CoupledEnergy(hamiltonian_for(assembler, equation, dissipates=False), constraints)
+
+    def _check_existence(self, energy: CoupledEnergy) -> None:
+        masses = energy.constraints.masses
+        if masses is None:  # with the total alone, any component may take it all
+            masses = np.full(
+                len(energy.components), energy.mass * (len(energy.constraints.rows) == 1)
+            )
+        for own, mass, beta in zip(energy.components, masses, energy.strengths, strict=False):
+            if energy.terms.is_cubic:
+                existence.check_attraction(energy.space.dim, beta * mass, own.kinetic)
+            if mass or energy.constraints.masses is None:
+                rotating.check_trap(own)
+
+    def _chemical_potential(self, point: Point) -> Any:
+        if not isinstance(self._wanted.mass, tuple):
+            return point.chemical_potential
+        pairs = zip(point.potentials.tolist(), self._wanted.mass, strict=True)
+        return [mu if mass else None for mu, mass in pairs]
+
+    def _finish(self, energy: Any, points: Iterable[Point], tolerance: float) -> Point:
+        return self._descend(energy, lowest(energy, self._minima(energy, points)), tolerance)
+
+    def _solve_afresh(self, energy: Any, tolerance: float) -> Point:
+        if not (omega := self._equation.omega):
+            return self._finish(energy, _starts(energy), tolerance)
+        resting = self._energy(energy.assembler, rotating.at_rest(self._equation))
+        at_rest = lowest(resting, self._minima(resting, _starts(resting)))
+        return self._finish(
+            energy, map(energy.at, _with_vortices(resting, at_rest, omega)), tolerance
+        )
+
+
+def _starts(energy: CoupledEnergy) -> Iterator[Point]:
+    cloud = starts.cloud(energy)
+    return map(energy.at, itertools.chain(_textures(energy, cloud), _waves(energy, cloud)))
+
+
+def _textures(energy: CoupledEnergy, cloud: Point) -> Iterator[Array]:
+    """The cloud shared evenly, side by side, in shells, and all in one component."""
+    space, count, random = energy.space, len(cloud.u), np.random.default_rng(0)
+    own, view = energy.each_component(cloud)[cloud.masses.argmax()]
+    x = starts.unit_coordinates(energy).T
+    x -= np.array([[own.mean(view, along)] for along in x])
+    x /= np.sqrt([[max(own.mean(view, along**2), 1e-300)] for along in x])
+    tilt = np.tanh(np.array([1, 0.7, 0.4])[: space.dim] @ x)  # along no axis or diagonal
+    # The shapes do not depend on the shares that the constraints have given the components.
+    shapes = np.array([each.u for _, each in energy.each_component(cloud)])
+
+    def shared(shares: Array) -> Array:
+        phases = 1 if np.isrealobj(shapes) else np.exp(2j * np.pi * random.random((count, 1)))
+        return (
+            shapes
+            * phases
+            * (shares + _TRACE)
+            * (1 + _TRACE * np.outer(np.linspace(-1, 1, count), tilt))
+        )
+
+    def layered(height: Array, order: Array) -> Array:
+        """Each component has its band of heights, which run from 0 to 1."""
+        return shared(np.exp(-((count * height - order[:, None] - 0.5) ** 2) * 2))
+
+    yield shared(np.ones((count, 1)))
+    forwards = np.arange(count)
+    orders = [forwards, forwards[::-1]] + [np.roll(forwards, k) for k in (1, -1)] * (count > 2)
+    for along in x:
+        yield from (layered((1 + np.tanh(along)) / 2, order) for order in orders[::2])
+    radius = np.tanh((x**2).mean(axis=0) * 0.6)
+    yield from (layered(radius, order) for order in orders)
+    if energy.constraints.masses is None:
+        yield from (shared(row[:, None]) for row in np.eye(count))
+        yield from (shared(random.random((count, 1)) ** 2) for _ in range(count - 1))
+
+
+def _waves(energy: CoupledEnergy, cloud: Point) -> Iterator[Array]:
+    """The cloud in the plane waves at the minima of the dispersion, and in stripes of two."""
+    terms, space, count = energy.terms, energy.space, len(cloud.u)
+    if not (terms.equation.velocity or terms.equation.spin_orbit):
+        return
+    own, view = energy.each_component(cloud)[cloud.masses.argmax()]
+    symbols = np.zeros((2, space.dim, count, count), dtype=complex)
+    for channel in terms.all_channels:
+        for part in terms.hermitian:
+            if not part.is_local and (found := terms.dispersion(part, channel)) is not None:
+                for row, column, value in entries(channel):
+                    symbols[..., row, column] += value * found
+
+    def matrix(k: Array) -> Array:
+        return np.tensordot([k**2, k], symbols, 2)
+
+    reach = np.abs(symbols[1]).sum(axis=(1, 2)).max() / own.kinetic / 2
+    waves: dict[tuple, Array] = {}
+    for start in np.vstack([np.eye(space.dim), -np.eye(space.dim)]) * reach:
+        k = minimize(lambda k: np.linalg.eigvalsh(matrix(k))[0], start, method="Nelder-Mead").x
+        spinor = np.linalg.eigh(matrix(k))[1][:, :1] + _TRACE
+        waves.setdefault(tuple(k.round(2)), spinor * rotating.plane_wave(space, k) * view.u)
+    yield from waves.values()
+    for first, second in itertools.combinations(waves.values(), 2):
+        yield from (first + turn * second for turn in (1, -1, 1j))
+    # Each component at rest in the frame, by its own mass.
+    speeds = -np.einsum("jaa->aj", symbols[1]).real / np.einsum("jaa->aj", symbols[0]).real / 2
+    yield np.array([view.u * rotating.plane_wave(space, k) for k in speeds])
+
+
+def _with_vortices(resting: CoupledEnergy, point: Point, omega: float) -> Iterator[Array]:
+    """Each component has its own spiral of them."""
+    makers = [
+        rotating.with_vortices(own, view, omega, a)
+        for a, (own, view) in enumerate(resting.each_component(point))
+    ]
+    shares = np.sqrt(point.masses / resting.mass)[:, None] + _TRACE
+    for number in range(longest := max(map(len, makers))):
+        yield shares * np.array([each[number * len(each) // longest]() for each in makers])
+
+
+def search_for(wanted: GroundState, equation: Equation, poll: Callable[[], None]) -> Search:
+    kind = Search if (wanted.equation or equation).components == 1 else CoupledSearch
+    return kind(wanted, equation, poll)
