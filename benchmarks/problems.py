@@ -7,6 +7,8 @@ unstructured  the same on a Delaunay mesh of jittered points
 cube          the same cell size and step in 3D
 nonlinearity  patch with Γ = 5ρ² + ρ^2.5 added
 periodic      patch with 1024² periodic cells
+mixture2      patch with two components that repel each other; also mixture3 and mixture5
+spinor        patch with spin 1
 vortices      the ground state of a fast-rotating cloud
 """
 
@@ -47,10 +49,20 @@ def case(problem: str = "patch", steps: int = 20, cells: int = 0) -> Case:
     boundary = "periodic" if problem == "periodic" else "dirichlet"
     box = Box([(-width / 2, width / 2)] * dim, cells, boundary)
     extra = (lambda rho: 5 * rho**2 + rho**2.5) if problem == "nonlinearity" else None
+    equation, initial = Equation(potential=trap, beta=1000, nonlinearity=extra), wells
+    if problem == "spinor":
+        equation = Equation(potential=trap, beta=1000, components=3, spin_beta=30)
+    elif problem.startswith("mixture"):
+        beta = 970 + 30 * np.eye(int(problem[-1]))
+        equation = Equation(potential=trap, beta=beta, components=len(beta))
+    if (count := equation.components) > 1:
+        initial = [
+            lambda x, a=a: wells(x) * np.exp(1j * a * x[0]) / count**0.5 for a in range(count)
+        ]
     return Case(
         domain=MeshFile(MESH) if problem == "unstructured" else box,
-        equation=Equation(potential=trap, beta=1000, nonlinearity=extra),
-        initial=wells,
+        equation=equation,
+        initial=initial,
         end_time=steps * MOTT_STEP * (100 if problem == "long_steps" else 1),
         steps=steps,
     )

@@ -177,6 +177,39 @@ def disk() -> Iterator[Line]:
     )
 
 
+def components() -> Iterator[Line]:
+    targets = {"mixture2": 2.6, "mixture3": 3.9, "mixture5": 6.5, "spinor": 6}
+    bricks = "--elements", "tensor", "--degree", 4, "--cells", 128
+    for scheme, ranks, options in (("re", 2, ()), ("cn", 2, ()), ("re", 2, bricks), ("sp2", 1, ())):
+        turns = [
+            [
+                ours(ranks, p, 16, scheme, 512, *options)["seconds_per_step"]
+                for p in ("patch", *targets)
+            ]
+            for _ in range(2)
+        ]
+        single, *several = map(min, zip(*turns, strict=True))
+        ratios = [seconds / single for seconds in several]
+        yield (
+            f"`{scheme}` step, 512² nodes{', tensor' * bool(options)}: "
+            "mixtures of 2, 3 and 5, and spin 1",
+            ", ".join(f"{ratio:.1f}" for ratio in ratios) + " steps of one component",
+            ", ".join(map(str, targets.values())),
+            all(map(float.__le__, ratios, map(float, targets.values()))),
+        )
+
+
+def spinor() -> Iterator[Line]:
+    mine, theirs, gap = probe(1, "spinor").values()
+    yield (
+        "A spin-1 texture in 2D to 1e-4 by `sp4`, against PyGPE",
+        f"{theirs['seconds'] / mine['seconds']:.1f}× ({mine['seconds']:.2f} s, "
+        f"{theirs['seconds']:.2f} s); converged, the two are {gap:.0e} apart",
+        "5×",
+        theirs["seconds"] >= 5 * mine["seconds"] and gap < 1e-5,
+    )
+
+
 def gauss() -> Iterator[Line]:
     mine, theirs = (
         probe(1, "race_problems", "solitons", 112, 12, scheme, steps, "elements=tensor")
@@ -270,20 +303,9 @@ def scaling() -> Iterator[Line]:
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        *(line, patch, nonlinearity, unstructured, cube, long_steps, spectral),
-        *(
-            degrees,
-            disk,
-            tensor,
-            race,
-            gauss,
-            vortex_lattice,
-            accuracy,
-            mott,
-            output,
-            start_up,
-            scaling,
-        ),
+        *(line, patch, nonlinearity, unstructured, cube, long_steps, spectral, degrees, disk),
+        *(components, spinor, tensor, race, gauss, vortex_lattice, accuracy, mott, output),
+        *(start_up, scaling),
     )
 }
 

@@ -10,7 +10,7 @@ from gpe_dolfinx.model.spin import spin_matrices
 type Maker = Callable[[np.ndarray], np.ndarray]
 
 SPINS = ("spin_x", "spin_y", "spin_z")
-_OF_ONE: dict[str, Maker] = {
+FIELDS: dict[str, Maker] = {
     "density": lambda u: u.real**2 + u.imag**2,
     "phase": np.angle,
     "real": np.real,
@@ -31,7 +31,7 @@ def _expectation(matrix: np.ndarray, u: np.ndarray) -> np.ndarray:
 def field_makers(fields: Sequence[str], components: int) -> dict[str, Maker]:
     """Several components each have their own, and "density" brings the total and the spin."""
     if components == 1:
-        return {name: _OF_ONE[name] for name in fields}
+        return {name: FIELDS[name] for name in fields}
     makers: dict[str, Maker] = {}
     if "density" in fields:
         matrices = zip(
@@ -39,7 +39,7 @@ def field_makers(fields: Sequence[str], components: int) -> dict[str, Maker]:
         )
         makers = {name: partial(_expectation, matrix) for name, matrix in matrices}
     return makers | {
-        f"{name}_{a}": partial(_of_component, _OF_ONE[name], a)
+        f"{name}_{a}": partial(_of_component, FIELDS[name], a)
         for a in range(components)
         for name in fields
     }

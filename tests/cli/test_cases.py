@@ -53,6 +53,19 @@ def dumbbell(saved):
     assert saved.diagnostics["imbalance"][0] < saved.diagnostics["imbalance"][-1] < 0
 
 
+def mixture(saved):
+    first, last = (
+        abs(saved.snapshot(k)["spin_z"]).max() / saved.snapshot(k)["density"].max() for k in (0, -1)
+    )
+    assert first < 0.05 < 0.4 < last
+    assert saved.diagnostics["mass_0"] == pytest.approx(0.5, abs=1e-9)
+
+
+def spinor(saved):
+    times, masses = (saved.diagnostics[name][-10:] for name in ("time", "mass_0"))
+    assert np.polyfit(times, np.log(masses), 1)[0] == pytest.approx(2 * 0.5, rel=0.12)
+
+
 def trap_3d(saved):
     assert saved.summary["ground_state"]["chemical_potential"] == pytest.approx(4.3611, abs=1e-4)
 
@@ -78,6 +91,8 @@ SHRUNK = {
     ring: "--degree 2 --end-time 0.1",
     bucket: "--degree 2 --end-time 20 --steps 100",
     dumbbell: "--adapt 0.01 --end-time 0.6",
+    mixture: "--cells 80 --steps 100",
+    spinor: "--cells 48 --end-time 8 --steps 40",
     trap_3d: "--end-time 0.05",
     stirring: "--end-time 4",
     anderson: "--steps 400 --degree 3",

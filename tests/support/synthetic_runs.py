@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from gpe_dolfinx.output.snapshots import FIELDS, SnapshotWriter
+from gpe_dolfinx.output.snapshot_fields import FIELDS
+from gpe_dolfinx.output.snapshots import SnapshotWriter
 
 BOUNDS = ((-1.0, 2.0), (0.5, 2.5), (-3.0, -2.0))
 SUMMARY = {"format_version": 1, "status": "completed", "case": "demo", "scheme": "re"}
