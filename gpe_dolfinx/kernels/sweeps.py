@@ -17,13 +17,18 @@ from gpe_dolfinx.kernels.lanes import (
     imag_parts,
     load_pairs,
     multiply_add,
+    plus_multiple,
     real_parts,
     store,
     times_i,
     zero_pairs,
 )
+from gpe_dolfinx.kernels.vectors import RUN, add_lanes
 
 Array = np.ndarray
+
+_LEAST_WINDOW, _LEAST_WIDTH = 2**13, 12  # in rows
+_COMPENSATION = 0.7  # the share of the dropped fill that an incomplete factorisation puts back
 
 
 class Links(NamedTuple):
@@ -65,10 +70,18 @@ def _distribute(links: Links, turns: Array, cursors: Array, places: Array, out: 
 
 def arrange(links: Links, stages: Array, count: int) -> tuple[Slices, Array, list[int]]:
     """The slices, each row's place in them, and where each of so many stages begins and all end."""
-    size = len(stages)
-    turns, (lengths, places) = stages * size + _levels(links, stages), np.zeros((2, size), int)
+    size, window = len(stages), _LEAST_WINDOW
+    # Rows are ordered within windows that stay in the cache, yet give levels of several slices.
+    while True:
+        windows = size // window + 1
+        parts = stages * windows + np.arange(size) // window
+        turns = parts * size + _levels(links, parts)
+        groups, members = np.unique(turns, return_counts=True)
+        if windows == 1 or size >= _LEAST_WIDTH * len(groups):
+            break
+        window *= 2
+    lengths, places = np.zeros((2, size), int)
     _distribute(links, turns, lengths, places, None)
-    groups, members = np.unique(turns, return_counts=True)
     firsts = np.r_[0, np.cumsum(members + -members % PAIRS)]
     padding = np.repeat(firsts[:-1] - np.cumsum(members) + members, members)
     places[np.lexsort((lengths, turns))] = np.arange(size) + padding
@@ -81,7 +94,7 @@ def arrange(links: Links, stages: Array, count: int) -> tuple[Slices, Array, lis
     own = np.arange(firsts[-1], dtype=np.uint32).reshape(-1, PAIRS).repeat(widths // PAIRS, axis=0)
     slices = Slices(starts, own.ravel(), np.zeros(own.size, dtype=np.uint32))
     _distribute(links, turns, starts[places // PAIRS] + places % PAIRS, places, slices)
-    borders = firsts[np.searchsorted(groups, size * np.arange(count + 1))]
+    borders = firsts[np.searchsorted(groups, size * windows * np.arange(count + 1))]
     return slices, places.astype(np.uint32), borders.tolist()
 
 
@@ -115,48 +128,100 @@ def fill(out: Array, slices: Slices, entries: Array, scale: Array) -> None:
 
 
 @kernel
+def eliminate(pivots: Array, slices: Slices, upper: Array, first: int, end: int) -> None:
+    """An incomplete factorisation that changes only the diagonal, and keeps that near one."""
+    for row in range(first, end):
+        if not 0.1 < abs(pivots[row]) ** 2 < 10 or pivots[row].real <= 0:
+            pivots[row] = 1
+        links = range(
+            slices.starts[row // PAIRS] + row % PAIRS, slices.starts[row // PAIRS + 1], PAIRS
+        )
+        whole = 0j
+        for k in links:
+            whole += upper[k]
+        for k in links:
+            dropped = upper[k] + _COMPENSATION * (whole - upper[k])
+            pivots[slices.columns[k]] -= upper[k] * dropped / pivots[row]
+
+
+@kernel
 def sweep_back(
-    t: Array,
-    y: Array,
-    p: Array,
-    slices: Slices,
-    upper: Array,
-    diagonal: Array,
-    first: int,
-    end: int,
-) -> None:
-    """t = (1 + U)⁻¹ p and y = p + (diagonal − 2) t, in these rows."""
-    starts, columns, _ = slices
-    for piece in range(end // PAIRS - 1, first // PAIRS - 1, -1):
-        row = piece * PAIRS
-        result = load = load_pairs(p, row)
-        turned = zero_pairs()
-        # Downwards here too, or the processor would not fetch ahead.
-        for k in range(starts[piece + 1] - PAIRS, starts[piece] - 1, -PAIRS):
-            there, value = gather_pairs(t, columns, k), load_pairs(upper, k)
-            result = multiply_add(real_parts(value), there, result)
-            turned = multiply_add(imag_parts(value), there, turned)
-        result = multiply_add(1.0, times_i(turned), result)
-        store(t, row, result)
-        load = multiply_add(-2.0, result, load)
-        store(y, row, _times(load_pairs(diagonal, row), result, load))
+    vectors: tuple, slices: Slices, upper: Array, r: Any, beta: complex, first: int, end: int
+) -> complex:
+    """t = (1 + U)⁻¹ p and y = p + (diagonal − 2) t, in these rows. Returns their share of tᵀ A t.
+
+    Unless r is None, p first becomes r + beta p.
+    """
+    (t, y, p, diagonal), (starts, columns, _) = vectors, slices
+    sums, room = np.zeros(2, dtype=np.complex128), np.empty(2 * PAIRS, dtype=np.complex64)
+    for top in range(end, first, -RUN):
+        by_real = by_imag = zero_pairs()
+        for row in range(top - PAIRS, max(first, top - RUN) - 1, -PAIRS):
+            load, piece = load_pairs(p, row), np.uintp(row) // np.uintp(PAIRS)
+            if r is not None:
+                load = plus_multiple(load_pairs(r, row), beta, load)
+                store(p, row, load)
+            result, turned = load, zero_pairs()
+            # Downwards here too, or the processor would not fetch ahead.
+            for k in range(starts[piece + np.uintp(1)] - PAIRS, starts[piece] - 1, -PAIRS):
+                there, value = gather_pairs(t, columns, k), load_pairs(upper, k)
+                result = multiply_add(real_parts(value), there, result)
+                turned = multiply_add(imag_parts(value), there, turned)
+            result = multiply_add(1.0, times_i(turned), result)
+            store(t, row, result)
+            image = _times(load_pairs(diagonal, row), result, multiply_add(-2.0, result, load))
+            store(y, row, image)
+            image = multiply_add(1.0, load, image)
+            by_real = multiply_add(real_parts(result), image, by_real)
+            by_imag = multiply_add(imag_parts(result), image, by_imag)
+        add_lanes(sums, room, by_real, by_imag)
+    return sums[0]
+
+
+@part
+def _pass_on(y: Array, slices: Slices, lower: Array, row: int) -> Any:
+    """Give the later rows their share of these, which are returned."""
+    result, zero, piece = load_pairs(y, row), zero_pairs(), np.uintp(row) // np.uintp(PAIRS)
+    for k in range(slices.starts[piece], slices.starts[piece + np.uintp(1)], PAIRS):
+        add_pairs_at(y, slices.columns, k, _times(load_pairs(lower, k), result, zero))
+    return result
 
 
 @kernel
 def sweep_forth(y: Array, t: Any, slices: Slices, lower: Array, first: int, end: int) -> None:
-    """y = (1 + L)⁻¹ y + t in these rows, where t may be None. Later rows get their share."""
-    starts, columns, _ = slices
-    zero = zero_pairs()
-    for piece in range(first // PAIRS, end // PAIRS):
-        row = piece * PAIRS
-        result = load_pairs(y, row)
-        for k in range(starts[piece], starts[piece + 1], PAIRS):
-            add_pairs_at(y, columns, k, _times(load_pairs(lower, k), result, zero))
+    """y = (1 + L)⁻¹ y + t in these rows, where t may be None."""
+    for row in range(first, end, PAIRS):
+        result = _pass_on(y, slices, lower, row)
         if t is not None:
             store(y, row, multiply_add(1.0, load_pairs(t, row), result))
 
 
 @kernel
-def add_links(y: Array, x: Array, rows: Array, columns: Array, values: Array) -> None:
+def sweep_and_step(
+    vectors: tuple, slices: Slices, lower: Array, alpha: complex, first: int, end: int
+) -> Array:
+    """x += alpha t and r −= alpha ((1 + L)⁻¹ y + t) in these rows. Returns their rᵀr and r*r."""
+    x, r, y, t = vectors
+    sums, room = np.zeros(2, dtype=np.complex128), np.empty(2 * PAIRS, dtype=np.complex64)
+    for start in range(first, end, RUN):
+        by_real = by_imag = zero_pairs()
+        for row in range(start, min(start + RUN, end), PAIRS):
+            change = load_pairs(t, row)
+            image = multiply_add(1.0, change, _pass_on(y, slices, lower, row))
+            store(x, row, plus_multiple(load_pairs(x, row), alpha, change))
+            residual = plus_multiple(load_pairs(r, row), -alpha, image)
+            store(r, row, residual)
+            by_real = multiply_add(real_parts(residual), residual, by_real)
+            by_imag = multiply_add(imag_parts(residual), residual, by_imag)
+        add_lanes(sums, room, by_real, by_imag)
+    return sums
+
+
+@kernel
+def add_links(y: Array, x: Array, rows: Array, columns: Array, values: Array) -> complex:
+    """Returns their share of xᵀ A x."""
+    share = 0j
     for k in range(len(values)):
         y[rows[k]] += values[k] * x[columns[k]]
+        share += x[rows[k]] * values[k] * x[columns[k]]
+    return share

@@ -23,11 +23,11 @@ Array = np.ndarray
 # Added to a right side of size one. It keeps the tails of a solve from going subnormal, which
 # is very slow on some processors, and the next refinement takes it out again.
 PEDESTAL = 1e-11
-_RUN = 1024  # terms that are summed in single precision
+RUN = 1024  # terms that are summed in single precision
 
 
 @register_jitable
-def _add_lanes(sums: Array, room: Array, by_real: Any, by_imag: Any) -> None:
+def add_lanes(sums: Array, room: Array, by_real: Any, by_imag: Any) -> None:
     """Add aᵀb and the real part of a*b, given the sums of b times each part of a."""
     store(room, 0, by_real)
     store(room, PAIRS, by_imag)
@@ -40,13 +40,13 @@ def _add_lanes(sums: Array, room: Array, by_real: Any, by_imag: Any) -> None:
 def bilinear(a: Array, b: Array, count: int) -> complex:
     """aᵀb over the first entries. Here and below, their count is a multiple of `PAIRS`."""
     sums, room = np.zeros(2, dtype=np.complex128), np.empty(2 * PAIRS, dtype=np.complex64)
-    for start in range(0, count, _RUN):
+    for start in range(0, count, RUN):
         by_real = by_imag = zero_pairs()
-        for i in range(start, min(start + _RUN, count), PAIRS):
+        for i in range(start, min(start + RUN, count), PAIRS):
             left, right = load_pairs(a, i), load_pairs(b, i)
             by_real = multiply_add(real_parts(left), right, by_real)
             by_imag = multiply_add(imag_parts(left), right, by_imag)
-        _add_lanes(sums, room, by_real, by_imag)
+        add_lanes(sums, room, by_real, by_imag)
     return sums[0]
 
 
@@ -54,15 +54,15 @@ def bilinear(a: Array, b: Array, count: int) -> complex:
 def cocg_update(x: Array, r: Array, p: Array, w: Array, alpha: complex, count: int) -> Array:
     """x += alpha p and r −= alpha w. Returns rᵀr and r*r."""
     sums, room = np.zeros(2, dtype=np.complex128), np.empty(2 * PAIRS, dtype=np.complex64)
-    for start in range(0, count, _RUN):
+    for start in range(0, count, RUN):
         by_real = by_imag = zero_pairs()
-        for i in range(start, min(start + _RUN, count), PAIRS):
+        for i in range(start, min(start + RUN, count), PAIRS):
             store(x, i, plus_multiple(load_pairs(x, i), alpha, load_pairs(p, i)))
             residual = plus_multiple(load_pairs(r, i), -alpha, load_pairs(w, i))
             store(r, i, residual)
             by_real = multiply_add(real_parts(residual), residual, by_real)
             by_imag = multiply_add(imag_parts(residual), residual, by_imag)
-        _add_lanes(sums, room, by_real, by_imag)
+        add_lanes(sums, room, by_real, by_imag)
     return sums
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpe_dolfinx.kernels.vectors import bilinear, cocg_turn, cocg_update
+from gpe_dolfinx.kernels.vectors import bilinear
 from gpe_dolfinx.runtime.parallel import total
 from gpe_dolfinx.solvers.factors import Budget, can_factorise
 from gpe_dolfinx.solvers.inverses import SINGLE_REACH, Inverse
@@ -37,24 +37,25 @@ class KrylovInverse(Inverse):
         method = self._cocg if self.matrix.hamiltonian.is_real else self._bicgstab
         with np.errstate(all="ignore"):
             iterations = method(reduction**2)
-        solves = max(2, -0.45 * np.log10(reduction))  # complex ones, for an earlier matrix
+        # Complex solves, with the factors of an earlier matrix. Linear elements iterate cheaply.
+        solves = max(2, -np.log10(reduction) * (0.3 if self.space.degree > 1 else 0.6))
         self.struggles = iterations == self._patience or self._budget.is_spent(iterations, solves)
-        self._system.unload(x, solution, unit)
+        is_plain = self.matrix.hamiltonian.is_real
+        self._system.unload(x, solution if is_plain else self._system.plain(solution), unit)
         return iterations
 
     def _cocg(self, goal: float) -> int:
         system, comm = self._system, self.space.comm
         x, r, p, w = self._vectors[:4]
-        rho, square = total(comm, cocg_update(x, r, p, w, 0j, system.owned))
-        goal *= square.real
-        p[:] = r
+        ours = r[: system.owned]
+        rho, square = total(comm, np.array([bilinear(r, r, system.owned), np.vdot(ours, ours)]))
+        goal, beta, p[:] = goal * square.real, 0j, 0
         for iteration in range(self._patience):
             if not square.real > goal:
                 return iteration
-            system.multiply(w, p)
-            alpha, previous = rho / total(comm, bilinear(p, w, system.owned)), rho
-            rho, square = total(comm, cocg_update(x, r, p, w, alpha, system.owned))
-            cocg_turn(p, r, rho / previous)
+            alpha, previous = rho / total(comm, system.turn(p, w, r, beta)), rho
+            rho, square = total(comm, system.step(x, r, p, w, alpha))
+            beta = rho / previous
         return self._patience
 
     def _bicgstab(self, goal: float) -> int:

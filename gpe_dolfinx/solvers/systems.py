@@ -10,7 +10,7 @@ import numpy as np
 from gpe_dolfinx.fem.sparse import Pattern
 from gpe_dolfinx.kernels import sweeps
 from gpe_dolfinx.kernels.lanes import PAIRS
-from gpe_dolfinx.kernels.vectors import add_scaled, load_scaled
+from gpe_dolfinx.kernels.vectors import add_scaled, bilinear, cocg_turn, cocg_update, load_scaled
 from gpe_dolfinx.meshes.layout import Halo
 from gpe_dolfinx.runtime.parallel import exchange
 from gpe_dolfinx.solvers.step_matrix import StepMatrix
@@ -47,8 +47,20 @@ class System(ABC):
     @abstractmethod
     def multiply(self, y: Array, x: Array) -> None: ...
 
+    @abstractmethod
+    def turn(self, p: Array, w: Array, r: Array, beta: complex) -> complex:
+        """p = r + beta p. Returns this rank's share of pᵀAp, and leaves in w what `step` needs."""
+
+    @abstractmethod
+    def step(self, x: Array, r: Array, p: Array, w: Array, alpha: complex) -> Array:
+        """x += alpha plain(p), and r −= alpha A p. Returns this rank's share of rᵀr and r*r."""
+
+    def plain(self, solution: Array) -> Array:
+        """With the preconditioner taken out, but for its scale."""
+        return solution
+
     def unload(self, x: Array, solution: Array, factor: float) -> None:
-        """Add to the owned nodes what this solution stands for, times the factor."""
+        """Add a plain solution to the owned nodes, times the factor."""
         add_scaled(x, self._places, solution, self._scale, factor)
 
 
@@ -68,6 +80,14 @@ class Jacobi(System):
         self._matrix.add_product(product, 1.0, scaled)
         space.halo.collect(product)
         y[: space.owned] = (self._scale * product)[: space.owned]
+
+    def turn(self, p: Array, w: Array, r: Array, beta: complex) -> complex:
+        cocg_turn(p, r, beta)
+        self.multiply(w, p)
+        return bilinear(p, w, self.owned)
+
+    def step(self, x: Array, r: Array, p: Array, w: Array, alpha: complex) -> Array:
+        return cocg_update(x, r, p, w, alpha, self.owned)
 
 
 class _Sharing:
@@ -151,9 +171,26 @@ class GaussSeidel(System):
         relaxation = relaxation + 1.6j * real * imag / (16 * real**2 + imag**2)
         super()._rescale(diagonal / relaxation)
         self._sorted_scale[self._places] = self._scale
+        # Pivots do better still, by up to a third, but not in 3D or at degree 4.
+        if self._sides == 1 and self._space.dim == 2 and self._space.degree <= 3:
+            self._fill()
+            self._scale /= np.sqrt(self._pivots()[self._places])
+            self._sorted_scale[self._places] = self._scale
+
+    def _pivots(self) -> Array:
+        pivots = self._diagonal.copy()
+        pivots[self.owned :] = 0
+        sweeps.eliminate(pivots, self._slices[0], self._values[0], 0, self._inner)
+        self._halo.collect(pivots)
+        sweeps.eliminate(pivots, self._slices[0], self._values[0], self._inner, self.owned)
+        self._halo.update(pivots)
+        return pivots
 
     def update(self) -> None:
         super().update()
+        self._fill()
+
+    def _fill(self) -> None:
         matrix, entries, scale = self._matrix, self._entries, self._sorted_scale
         sweeps.narrow_entries(entries[0], matrix.real, 0.5j * matrix.theta, matrix.symmetric)
         sweeps.place_diagonal(
@@ -174,11 +211,13 @@ class GaussSeidel(System):
         rows, columns = self._loose
         self._loose_values = scale[rows] * entries.take(self._loose_entries) * scale[columns]
 
-    def _sweep_back(self, y: Array, x: Array) -> None:
-        arguments = self._t, y, x, self._slices[0], self._values[0], self._diagonal
-        sweeps.sweep_back(*arguments, self._inner, self.owned)
+    def _sweep_back(
+        self, y: Array, p: Array, r: Array | None = None, beta: complex = 0j
+    ) -> complex:
+        arguments = (self._t, y, p, self._diagonal), self._slices[0], self._values[0], r, beta
+        share = sweeps.sweep_back(*arguments, self._inner, self.owned)
         self._halo.update(self._t)
-        sweeps.sweep_back(*arguments, 0, self._inner)
+        return share + sweeps.sweep_back(*arguments, 0, self._inner)
 
     def _sweep_forth(self, y: Array, t: Array | None) -> None:
         arguments = y, t, self._slices[-1], self._values[-1]
@@ -196,6 +235,21 @@ class GaussSeidel(System):
         sweeps.add_links(y, self._t, *self._loose, self._loose_values)
         self._sweep_forth(y, self._t)
 
-    def unload(self, x: Array, solution: Array, factor: float) -> None:
+    def turn(self, p: Array, w: Array, r: Array, beta: complex) -> complex:
+        share = self._sweep_back(w, p, r, beta)
+        return share + sweeps.add_links(w, self._t, *self._loose, self._loose_values)
+
+    def step(self, x: Array, r: Array, p: Array, w: Array, alpha: complex) -> Array:
+        arguments = (x, r, w, self._t), self._slices[0], self._values[0], alpha
+        sums = sweeps.sweep_and_step(*arguments, 0, self._inner)
+        self._halo.collect(w)
+        w[self.owned :] = 0
+        return sums + sweeps.sweep_and_step(*arguments, self._inner, self.owned)
+
+    def plain(self, solution: Array) -> Array:
         self._sweep_back(solution, solution)
-        super().unload(x, self._t, factor)
+        return self._t
+
+    def unload(self, x: Array, solution: Array, factor: float) -> None:
+        self._halo.update(solution)
+        super().unload(x, solution, factor)

@@ -4,8 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import softmax
 
 from gpe_dolfinx.fem.coupled import CoupledHamiltonian, CoupledOperator
 from gpe_dolfinx.fem.formulas import formula
@@ -19,7 +17,7 @@ Array = np.ndarray
 
 
 class Constraints:
-    """On the masses N of the components: `rows` N is given."""
+    """On the masses N of the components: all of them, or their total and perhaps Σ m N."""
 
     def __init__(self, count: int, mass: float | tuple, magnetisation: float | None) -> None:
         self.total, self._m = float(np.sum(mass)), projections(count)
@@ -27,30 +25,31 @@ class Constraints:
         self._mean = None if magnetisation is None else magnetisation / self.total
         if self._mean is not None and abs(self._mean) >= self._m[0] * (1 - 1e-12):
             self.masses = self.total * (self._m == math.copysign(self._m[0], self._mean))
-        self.rows = np.array([np.ones(count), self._m][: 1 + (self._mean is not None)])
-        if self.masses is not None:
-            self.rows = np.eye(count)[self.masses > 0]
+        self.is_free = self.masses is None and self._mean is None  # but for the total
 
     def nearest(self, masses: Array) -> Array:
         if self.masses is not None:
             return self.masses
         if self._mean is None:
             return masses * (self.total / masses.sum())
-        logarithms = np.log(masses + 1e-300)
-
-        def excess(field: float) -> float:
-            return softmax(logarithms + field * self._m) @ self._m - self._mean
-
-        # A state with a single m has no field that would move it.
-        field = 0 if abs(excess(0)) < 1e-15 else brentq(excess, -800, 800, xtol=1e-15, rtol=1e-15)
-        return self.total * softmax(logarithms + field * self._m)
+        # N_a exp(field m_a), whose mean m rises with the field.
+        weights, field = np.log(masses + 1e-300), 0.0
+        for _ in range(2000):
+            shares = np.exp((tilted := weights + field * self._m) - tilted.max())
+            shares /= shares.sum()
+            excess = (mean := shares @ self._m) - self._mean
+            if abs(excess) < 1e-15:
+                break
+            field -= excess / max(shares @ (self._m - mean) ** 2, 2 * abs(excess))
+        return self.total * shares
 
     def multipliers(self, masses: Array, products: Array) -> Array:
         """The μ_a that the constraints allow and that best fit products_a = μ_a N_a."""
-        gram = self.rows * masses @ self.rows.T
-        scale = 1 / np.sqrt(gram.diagonal() + 1e-24 * self.total)
-        inverse = np.linalg.pinv(scale * gram * scale[:, None], 1e-13)
-        return self.rows.T @ (scale * (inverse @ (scale * (self.rows @ products))))
+        if self.masses is not None:
+            return products * (self.masses > 0) / (masses + 1e-300)
+        mean = products.sum() / masses.sum()
+        offsets = (self._m - self._m @ masses / masses.sum()) * (self._mean is not None)
+        return mean + offsets * (offsets @ products) / (offsets**2 @ masses + 1e-24 * self.total)
 
 
 class CoupledEnergy(Sphere):

@@ -31,9 +31,7 @@ class CoupledSearch(Search):
     def _check_existence(self, energy: CoupledEnergy) -> None:
         masses = energy.constraints.masses
         if masses is None:  # with the total alone, any component may take it all
-            masses = np.full(
-                len(energy.components), energy.mass * (len(energy.constraints.rows) == 1)
-            )
+            masses = np.full(len(energy.components), energy.mass * energy.constraints.is_free)
         for own, mass, beta in zip(energy.components, masses, energy.strengths, strict=False):
             if energy.terms.is_cubic:
                 existence.check_attraction(energy.space.dim, beta * mass, own.kinetic)
