@@ -179,19 +179,15 @@ def disk() -> Iterator[Line]:
 
 def components() -> Iterator[Line]:
     targets = {"mixture2": 2.6, "mixture3": 3.9, "mixture5": 6.5, "spinor": 6}
-    bricks = "--elements", "tensor", "--degree", 4, "--cells", 128
-    for scheme, ranks, options in (("re", 2, ()), ("cn", 2, ()), ("re", 2, bricks), ("sp2", 1, ())):
-        turns = [
-            [
-                ours(ranks, p, 16, scheme, 512, *options)["seconds_per_step"]
-                for p in ("patch", *targets)
-            ]
-            for _ in range(2)
-        ]
-        single, *several = map(min, zip(*turns, strict=True))
-        ratios = [seconds / single for seconds in several]
+    for scheme, ranks, elements in (
+        ("re", 2, "simplex"),
+        ("cn", 2, "simplex"),
+        ("re", 2, "tensor"),
+        ("sp2", 1, "simplex"),
+    ):
+        ratios = list(probe(ranks, "components", scheme, elements, *targets).values())
         yield (
-            f"`{scheme}` step, 512² nodes{', tensor' * bool(options)}: "
+            f"`{scheme}` step, 512² nodes{', tensor' * (elements == 'tensor')}: "
             "mixtures of 2, 3 and 5, and spin 1",
             ", ".join(f"{ratio:.1f}" for ratio in ratios) + " steps of one component",
             ", ".join(map(str, targets.values())),

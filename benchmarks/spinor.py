@@ -13,7 +13,7 @@ import pygpe.spinone as peer
 
 from gpe_dolfinx import Box, Case, Equation, Simulation
 
-SIDE, END_TIME, GOAL = 16, 2.0, 1e-4
+SIDE, END_TIME, GOAL = 20, 2.0, 1e-4
 C0, C1, LINEAR, QUADRATIC = 100, -8, 0.2, 0.5
 _COMPARED = 16  # points along each axis, which are nodes of every grid
 
@@ -75,7 +75,7 @@ def quickest(solve: Solver, true: np.ndarray) -> dict[str, float]:
 def main() -> None:
     true = ours(160, 1000)
     # Richardson's rule takes PyGPE's error of second order out.
-    gap = distance((4 * theirs(128, 2000) - theirs(128, 1000)) / 3, true)
+    gap = distance((4 * theirs(160, 2000) - theirs(160, 1000)) / 3, true)
     print(json.dumps({"ours": quickest(ours, true), "theirs": quickest(theirs, true), "gap": gap}))
 
 

@@ -4,7 +4,7 @@ The channel (a, a) is |u_a|². For a < b, (a, b) is the real part of ū_a u_b an
 part. An energy Σ g_k ρ_k has the operator Σ g_k E_k, and `entries` gives the matrices E_k.
 """
 
-from collections.abc import Sequence
+from functools import lru_cache
 
 import ufl
 
@@ -26,7 +26,8 @@ def density_in(channel: Channel, u: Expr) -> Expr:
     return ufl.inner(waves[a], waves[b] if a <= b else times_i(waves[b]))
 
 
-def applied(channels: Sequence[Channel], factors: Expr, w: Expr) -> Expr:
+@lru_cache(maxsize=64)  # or its new indices would make each result differ from the last
+def applied(channels: tuple[Channel, ...], factors: Expr, w: Expr) -> Expr:
     """Σ g_k E_k w."""
     waves = each(w)
     sums: list[list[Expr]] = [[] for _ in waves]

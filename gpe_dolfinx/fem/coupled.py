@@ -47,8 +47,15 @@ class CoupledOperator:
                 part.add_rest(y, x, factor * value)
 
     def add_links(self, y: Array, x: Array, factor: complex) -> None:
-        for row, column in self._links:
-            self.add_link(y[row], x[column], factor, row, column)
+        for (a, b), terms in self._links.items():
+            if len(terms) == 1:
+                self.add_link(y[a], x[b], factor, a, b)
+                continue
+            for value, part in terms:
+                part.add_rest(y[a], x[b], factor * value)
+            if a < b:  # both ways in one pass over the matrices
+                real, imag = self.channels[a, b].symmetric, self.channels[b, a].symmetric
+                self.pattern.add_linked((y[a], y[b]), (x[a], x[b]), factor / 2, real, imag)
 
     def add_product(self, y: Array, x: Array) -> None:
         for (a, b), operator in self.channels.items():

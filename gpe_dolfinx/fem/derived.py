@@ -271,7 +271,7 @@ class Terms:
 
     def action(self, w: Expr, mean_field: Expr) -> Expr:
         """For each component, the integrand of Re⟨H w, v⟩ with this in place of γ(ρ)."""
-        products = each(applied(self.channels, mean_field, w))
+        products = each(applied(tuple(self.channels), mean_field, w))
         return joined(
             substituted(hermitian, self.u, w)
             - substituted(dissipative, self.u, times_i(w))

@@ -94,7 +94,7 @@ class Call:
     ) -> None:
         """The arrays are contiguous, and the fields begin at the point numbered `first`."""
         program, results = formula.program, len(formula.program.results)
-        table = np.empty((program.inputs + results) * ROW + 8)
+        table = np.zeros((program.inputs + results) * ROW + 8)
         numbers = np.array([values[name] for name in program.numbers], dtype=float)
         starts = [a.ctypes.data for a in waves] + [a.ctypes.data - 8 * first for a in fields]
         inputs = np.array(starts, dtype=np.intp)

@@ -34,6 +34,10 @@ class DiagonalPattern(Pattern):
     def _add(self, y: Array, x: Array, a: Any, first: Array, b: Any, second: Array | None) -> None:
         add_diagonal_product(y, x, a, first, b, second)
 
+    def add_linked(self, y: tuple, x: tuple, factor: complex, real: Array, imag: Array) -> None:
+        for row, turn in enumerate((-1j, 1j)):
+            self._add(y[row], x[1 - row], factor, real, turn * factor, imag)
+
     def finish(self, y: Array) -> Array:
         self.space.halo.update(y)
         y[..., self.space.fixed] = 0

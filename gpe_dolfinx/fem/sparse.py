@@ -11,6 +11,7 @@ import numpy as np
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.kernels.sparse import (
     add_complex_product,
+    add_linked_products,
     add_product,
     add_skew_product,
     add_tridiagonal_product,
@@ -59,6 +60,10 @@ class Pattern:
             add_complex_product(y, self.starts, self.columns, x, a, first, b, second)
         else:
             add_product(y, self.starts, self.columns, x, a, first, b, second)
+
+    def add_linked(self, y: tuple, x: tuple, factor: complex, real: Array, imag: Array) -> None:
+        """For two components, y += factor [[0, real − i imag], [real + i imag, 0]] x."""
+        add_linked_products(y, self.starts, self.columns, x, factor, real, imag)
 
     def add_skew(self, y: Array, x: Array, a: Any, skew: Array) -> None:
         add_skew_product(y, self.starts, self.columns, x, a, skew)

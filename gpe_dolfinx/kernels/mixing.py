@@ -1,62 +1,75 @@
 """A Runge–Kutta step at each node, for components that turn into each other."""
 
+from typing import Any
+
 import numpy as np
-from numba import carray
 
 from gpe_dolfinx.kernels import elementary
 from gpe_dolfinx.kernels.compiling import kernel, part
 from gpe_dolfinx.kernels.generated import ROW, call, doubles_at
+from gpe_dolfinx.kernels.lanes import load, multiply_add, store, zeros
 from gpe_dolfinx.kernels.pointwise import Call, evaluate_nodes
 
 Array = np.ndarray
 
-_BLOCK = 64  # nodes at once, so that the stages stay in the first cache
+_BLOCK, _LANES = 64, 8  # nodes at once: the stages stay in the first cache
+# The rows that each component has in the scratch. Two for each stage's slope follow.
+_BEGIN, _COSINE, _SINE, _RATE, _SLOPES = 0, 2 * _BLOCK, 3 * _BLOCK, 4 * _BLOCK, 5 * _BLOCK
 
 
 @part
-def _set_turns(turns: Array, rates: Array, time: float, count: int) -> None:
-    for k in range(len(rates)):
-        for i in range(count):
-            turn = elementary.turn(-time * rates[k, i])
-            turns[2 * k, i], turns[2 * k + 1, i] = turn.real, turn.imag
+def _set_turns(own: Any, time: float) -> None:
+    for i in range(_BLOCK):
+        turn = elementary.turn(-time * own[_RATE + i])
+        own[_COSINE + i], own[_SINE + i] = turn.real, turn.imag
 
 
 @part
-def _set_slopes(
-    slopes: Array, table: Array, first: int, rates: Array, turns: Array, count: int
-) -> None:
+def _negated(lanes: Any) -> Any:
+    return multiply_add(-1.0, lanes, zeros(_LANES))
+
+
+@part
+def _turned(cosine: Any, sine: Any, x: Any, y: Any) -> tuple:
+    real = multiply_add(cosine, x, multiply_add(sine, _negated(y), zeros(_LANES)))
+    return real, multiply_add(cosine, y, multiply_add(sine, x, zeros(_LANES)))
+
+
+@part
+def _set_slope(own: Any, wave: Any, product: Any, stage: int) -> None:
     """−i (H − rate) u, turned back."""
-    for k in range(len(rates)):
-        for i in range(count):
-            x = table[first + 2 * k, i] - rates[k, i] * table[2 * k, i]
-            y = table[first + 2 * k + 1, i] - rates[k, i] * table[2 * k + 1, i]
-            slopes[2 * k, i] = turns[2 * k, i] * y - turns[2 * k + 1, i] * x
-            slopes[2 * k + 1, i] = -turns[2 * k, i] * x - turns[2 * k + 1, i] * y
+    for i in range(0, _BLOCK, _LANES):
+        rate = _negated(load(own, _RATE + i, _LANES))
+        x = multiply_add(rate, load(wave, i, _LANES), load(product, i, _LANES))
+        y = multiply_add(rate, load(wave, ROW + i, _LANES), load(product, ROW + i, _LANES))
+        if stage:
+            sine = _negated(load(own, _SINE + i, _LANES))
+            x, y = _turned(load(own, _COSINE + i, _LANES), sine, x, y)
+        store(own, _SLOPES + 2 * stage * _BLOCK + i, y)
+        store(own, _SLOPES + (2 * stage + 1) * _BLOCK + i, _negated(x))
 
 
 @part
-def _set_waves(table: Array, sums: Array, turns: Array, count: int) -> None:
-    for k in range(len(sums) // 2):
-        for i in range(count):
-            x, y = sums[2 * k, i], sums[2 * k + 1, i]
-            table[2 * k, i] = turns[2 * k, i] * x - turns[2 * k + 1, i] * y
-            table[2 * k + 1, i] = turns[2 * k, i] * y + turns[2 * k + 1, i] * x
+def _set_wave(wave: Any, own: Any, theta: float, tableau: Array, stage: int) -> None:
+    for i in range(0, _BLOCK, _LANES):
+        x, y = load(own, _BEGIN + i, _LANES), load(own, _BEGIN + _BLOCK + i, _LANES)
+        for earlier in range(stage):
+            share, slope = theta * tableau[stage, earlier], _SLOPES + 2 * earlier * _BLOCK + i
+            x = multiply_add(share, load(own, slope, _LANES), x)
+            y = multiply_add(share, load(own, slope + _BLOCK, _LANES), y)
+        x, y = _turned(load(own, _COSINE + i, _LANES), load(own, _SINE + i, _LANES), x, y)
+        store(wave, i, x)
+        store(wave, ROW + i, y)
 
 
 @part
-def _add(out: Array, keeps: bool, factor: float, source: Array, count: int) -> None:
-    for row in range(len(out)):
-        for i in range(count):
-            out[row, i] = (out[row, i] if keeps else 0.0) + factor * source[row, i]
-
-
-@part
-def _set_density(out: Array, table: Array, parts: int, count: int) -> None:
-    for i in range(count):
-        out[i] = 1e-290
-    for row in range(parts):
-        for i in range(count):
-            out[i] += table[row, i] ** 2
+def _set_density(out: Array, table: Any, parts: int) -> None:
+    for i in range(0, _BLOCK, _LANES):
+        density = zeros(_LANES)
+        for row in range(parts):
+            value = load(table, row * ROW + i, _LANES)
+            density = multiply_add(value, value, density)
+        store(out, i, density)
 
 
 @kernel
@@ -76,35 +89,37 @@ def mix_nodes(
     """
     job, check, stages = Call(*arguments), 0.0, len(tableau) - 1
     parts, results = 2 * job.waves, 2 * job.waves + job.fields
-    table = carray(doubles_at(job.table), (results + job.results, ROW))
-    slopes, rates = np.empty((stages, parts, _BLOCK)), np.empty((job.waves, _BLOCK))
-    begin, sums = np.empty((parts, _BLOCK)), np.empty((parts, _BLOCK))
-    turns, still = np.empty((parts, _BLOCK)), np.zeros((parts, _BLOCK))
+    scratch = np.zeros((job.waves, _SLOPES + 2 * stages * _BLOCK))
+    room, table = np.intp(scratch.ctypes.data), doubles_at(job.table)
     before, after = np.empty(_BLOCK), np.empty(_BLOCK)
-    still[::2] = 1
     for start in range(first, last, _BLOCK):
         count = min(_BLOCK, last - start)
         evaluate_nodes(job, start, count)
-        _add(begin, False, 1.0, table, count)
-        _add(rates, False, 1.0, table[results + parts :], count)
-        _set_density(before, table, parts, count)
+        _set_density(before, table, parts)
         for stage in range(stages):
-            _set_slopes(slopes[stage], table, results, rates, turns if stage else still, count)
-            _add(sums, False, 1.0, begin, count)
-            for earlier in range(stage + 1):
-                if tableau[stage + 1, earlier] != 0:
-                    _add(sums, True, theta * tableau[stage + 1, earlier], slopes[earlier], count)
-            if tableau[stage + 1, -1] != tableau[stage, -1]:
-                _set_turns(turns, rates, theta * tableau[stage + 1, -1], count)
-            _set_waves(table, sums, turns, count)
+            time = tableau[stage + 1, stages]
+            for k in range(job.waves):
+                own = doubles_at(room + k * scratch.strides[0])
+                wave = doubles_at(job.table + 16 * ROW * k)
+                if stage == 0:
+                    rates = ROW * (results + parts + k)
+                    for i in range(0, _BLOCK, _LANES):
+                        store(own, _BEGIN + i, load(wave, i, _LANES))
+                        store(own, _BEGIN + _BLOCK + i, load(wave, ROW + i, _LANES))
+                        store(own, _RATE + i, load(table, rates + i, _LANES))
+                _set_slope(own, wave, doubles_at(job.table + 8 * ROW * (results + 2 * k)), stage)
+                if time != tableau[stage, stages]:
+                    _set_turns(own, theta * time)
+                _set_wave(wave, own, theta, tableau, stage + 1)
             if stage + 1 < stages:
                 call(job.function, count, job.table, job.numbers)
-        _set_density(after, table, parts, count)
+        _set_density(after, table, parts)
         for i in range(count):
             check += after[i]
-            after[i] = np.sqrt(before[i] / after[i]) if keeps_density else 1.0
+            after[i] = np.sqrt((before[i] + 1e-290) / (after[i] + 1e-290)) if keeps_density else 1.0
         for k in range(job.waves):
+            wave = doubles_at(job.table + 16 * ROW * k)
+            target = doubles_at(np.intp(out.ctypes.data) + k * out.strides[0] + 16 * start)
             for i in range(count):
-                value = complex(after[i] * table[2 * k, i], after[i] * table[2 * k + 1, i])
-                out[k, np.uintp(start + i)] = value
+                target[2 * i], target[2 * i + 1] = after[i] * wave[i], after[i] * wave[ROW + i]
     return check

@@ -6,7 +6,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from gpe_dolfinx.kernels.compiling import kernel
-from gpe_dolfinx.kernels.lanes import load, multiply_add, plus_multiple, store, zeros
+from gpe_dolfinx.kernels.lanes import load, multiply_add, plus_multiple, store, times_i, zeros
 
 Array = np.ndarray
 
@@ -107,6 +107,39 @@ def add_complex_product(
                 share = multiply_add(second[k], b_here, share)
             store(y, column, share)
         store(y, row, plus_multiple(plus_multiple(load(y, row, 2), a, by_first), b, by_second))
+
+
+@kernel
+def add_linked_products(
+    y: tuple, starts: Array, columns: Array, x: tuple, factor: complex, real: Array, imag: Array
+) -> None:
+    """For two complex vectors, y += factor [[0, real − i imag], [real + i imag, 0]] x."""
+    (y0, y1), (x0, x1), zero = y, x, zeros(2)
+    for row in range(len(starts) - 1):
+        start, here0, here1 = starts[row], load(x0, row, 2), load(x1, row, 2)
+        for0, for1 = plus_multiple(zero, factor, here1), plus_multiple(zero, factor, here0)
+        turned0, turned1 = multiply_add(-1.0, times_i(for0), zero), times_i(for1)
+        real0, imag0 = (
+            multiply_add(real[start], here1, zero),
+            multiply_add(imag[start], here1, zero),
+        )
+        real1, imag1 = (
+            multiply_add(real[start], here0, zero),
+            multiply_add(imag[start], here0, zero),
+        )
+        for k in range(start + np.uint32(1), starts[row + 1]):
+            column, a, b = np.intp(columns[k]), real[k], imag[k]
+            there0, there1 = load(x0, column, 2), load(x1, column, 2)
+            real0, imag0 = multiply_add(a, there1, real0), multiply_add(b, there1, imag0)
+            real1, imag1 = multiply_add(a, there0, real1), multiply_add(b, there0, imag1)
+            store(y0, column, multiply_add(a, for0, multiply_add(b, turned0, load(y0, column, 2))))
+            store(y1, column, multiply_add(a, for1, multiply_add(b, turned1, load(y1, column, 2))))
+        sum0, sum1 = (
+            multiply_add(-1.0, times_i(imag0), real0),
+            multiply_add(1.0, times_i(imag1), real1),
+        )
+        store(y0, row, plus_multiple(load(y0, row, 2), factor, sum0))
+        store(y1, row, plus_multiple(load(y1, row, 2), factor, sum1))
 
 
 @kernel

@@ -20,7 +20,7 @@ class Refinement:
     def __init__(self, matrix: StepMatrix, preconditioner: Preconditioner) -> None:
         self._matrix, self._preconditioner = matrix, preconditioner
         self._residual = matrix.zeros()
-        self.accepts_round_off = True
+        self.accepts_round_off, self._sized_for = True, complex(math.nan)
         # By how much each pass beat its aim in the last step.
         self._slack: dict[int, float] = defaultdict(lambda: 1.0)
 
@@ -36,9 +36,11 @@ class Refinement:
         return residual[..., : space.owned], math.sqrt(space.dot(residual, residual))
 
     def is_round_off(self, norm: float, x: PETSc.Vec) -> bool:
-        space = self._matrix.space
-        terms = self._matrix.diagonal() * read(space, x, self._residual)
-        return self.accepts_round_off and norm <= round_off(space, terms)
+        matrix, owned = self._matrix, self._matrix.space.owned
+        if matrix.theta != self._sized_for:  # the mean field matters little to it
+            self._sized_for, self._sizes = matrix.theta, np.abs(matrix.diagonal()[..., :owned])
+        terms = self._sizes * self._rows(x.array_r)
+        return self.accepts_round_off and norm <= round_off(matrix.space, terms)
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         preconditioner = self._preconditioner

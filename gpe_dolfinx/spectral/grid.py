@@ -94,7 +94,7 @@ class Axis:
 class Grid:
     """Arrays hold a value for each node of the box, walls included."""
 
-    def __init__(self, box: Box, ranks: int) -> None:
+    def __init__(self, box: Box, ranks: int, components: int = 1) -> None:
         self.axes = [
             Axis(-1 - axis, low, high - low, box.cells[axis], box.boundary[axis])
             for axis, (low, high) in enumerate(box.bounds)
@@ -102,7 +102,7 @@ class Grid:
         self.shape = tuple(len(axis.nodes) for axis in reversed(self.axes))
         self.unknowns = tuple(axis.unknowns for axis in reversed(self.axes))
         self.x = [axis.along(axis.nodes) for axis in self.axes]
-        self.threads = threads_for(math.prod(self.shape) // 2, ranks)
+        self.threads = threads_for(components * math.prod(self.shape) // 2, ranks)
 
     def points(self) -> Array:
         return np.array([np.broadcast_to(x, self.shape).ravel() for x in self.x])

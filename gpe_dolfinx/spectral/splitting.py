@@ -24,10 +24,10 @@ class SpectralSplitting(Splitting):
 
     def __init__(self, order: int, u: Wave, terms: Terms, tau: float) -> None:
         super().__init__(order, u, terms, tau)
-        self.grid = Grid(self._space.domain, self._space.comm.size)
+        self.grid = Grid(self._space.domain, self._space.comm.size, terms.components)
         grid, work = self.grid, pyfftw.empty_aligned((terms.components, *self.grid.shape), complex)
         team = Team(grid.threads)
-        self._transforms = [Transforms(grid, row, team) for row in work]
+        self._transforms = [Transforms(grid, row, team, len(work)) for row in work]
         # Along each axis, what each channel gives to a plane wave.
         self._energies: dict[Channel, list[Array]] = {}
         for channel in terms.all_channels:

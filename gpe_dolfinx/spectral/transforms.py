@@ -34,8 +34,11 @@ class Piece:
 class Transforms:
     """Between the values in `work` and their coefficients, which take the unknowns' places."""
 
-    def __init__(self, grid: Grid, work: Array | None = None, team: Team | None = None) -> None:
-        self._grid = grid
+    def __init__(
+        self, grid: Grid, work: Array | None = None, team: Team | None = None, sharers: int = 1
+    ) -> None:
+        """`sharers` is the number of such grids whose slabs must be in the cache together."""
+        self._grid, self._piece_size = grid, _PIECE // sharers
         self.work = pyfftw.empty_aligned(grid.shape, complex) if work is None else work
         self._block = self.work.reshape((1,) * (3 - len(grid.shape)) + grid.shape)
         *inner, last = grid.axes
@@ -51,7 +54,7 @@ class Transforms:
 
     def _pieces(self, axes: list[Axis], cut: Axis) -> list[Piece]:
         length, threads = len(cut.nodes), self._grid.threads
-        count = min(length, threads * math.ceil(self.work.size / _PIECE / threads))
+        count = min(length, threads * math.ceil(self.work.size / self._piece_size / threads))
         # Cuts across x fall between cache lines.
         unit = 4 if cut.index == -1 else 1
         ends = sorted({length * k // count // unit * unit for k in range(count)} | {length})

@@ -50,9 +50,9 @@ class Mixing:
         """`values` has the coordinates and the sampled functions, at t = 0."""
         links, diagonal = local_links(terms), terms.diagonal
         losses = [terms.local(terms.dissipative, k) for k in diagonal]
-        product = applied(diagonal + links, terms.local_energies(diagonal + links), terms.u)
+        product = applied((*diagonal, *links), terms.local_energies(diagonal + links), terms.u)
         if terms.dissipative:
-            product -= applied(diagonal, Several(losses), times_i(terms.u))
+            product -= applied(tuple(diagonal), Several(losses), times_i(terms.u))
         parts = [w[part] for w in product for part in (0, 1)]
         self.formula = formula(space.dim, *parts, terms.local_energies(diagonal))
         self._keeps_density = not terms.dissipative
