@@ -62,7 +62,7 @@ def quickest(solve: Solver, true: np.ndarray) -> dict[str, float]:
     for cells in itertools.count(3 * _COMPARED, _COMPARED):
         if distance(ours(cells, 400), true) < 0.7 * GOAL:
             break
-    counts = (round(20 * 1.15**k) for k in range(60))
+    counts = (round(8 * 1.1**k) for k in range(60))
     steps, error = next((n, e) for n in counts if (e := distance(solve(cells, n), true)) < GOAL)
     seconds = []
     for _ in range(5):

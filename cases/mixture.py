@@ -24,10 +24,10 @@ def mixture(beta: float, across: float) -> Equation:
 
 def case(beta: float = 500, across: float = 700) -> Case:
     return Case(
-        domain=Box([(-9, 9), (-9, 9)], cells=160, boundary="periodic"),
+        domain=Box([(-9, 9), (-9, 9)], cells=192, boundary="periodic"),
         equation=mixture(beta, across),
         initial=GroundState(mixture(beta, 0.9 * beta), mass=[0.5, 0.5]),
         scheme="sp4",
-        end_time=3,
+        end_time=4.5,
         steps=300,
     )

@@ -25,10 +25,10 @@ def case(c1: float = -0.5, q: float = 0.3, seed: int = 1) -> Case:
         return [up, 1, down]
 
     return Case(
-        domain=Box([(0, SIDE), (0, SIDE)], cells=192, boundary="periodic"),
+        domain=Box([(0, SIDE), (0, SIDE)], cells=160, boundary="periodic"),
         equation=Equation(components=3, beta=2, spin_beta=c1, coupling=np.diag([q, 0, q])),
         initial=polar,
         scheme="sp4",
         end_time=18,
-        steps=300,
+        steps=200,
     )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix.ufl
 import dolfinx
@@ -16,12 +16,13 @@ from gpe_dolfinx.fem import symbols
 from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.element import Element, quadrature
 from gpe_dolfinx.fem.fields import Field, Wave
-from gpe_dolfinx.fem.formulas import OnCells, Sampled, Values, formula, jet
+from gpe_dolfinx.fem.formulas import OnCells, Sampled, Values, formula, jet, rows
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.tensor_element import product_points
 from gpe_dolfinx.fem.variables import compile_form
 from gpe_dolfinx.meshes.layout import outer_facets
 from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.matrices import of_each
 from gpe_dolfinx.runtime.parallel import collectively, total
 
 Array = np.ndarray
@@ -67,46 +68,41 @@ class Estimator:
 
     def __init__(self, space: Space, equation: Equation, u: Array) -> None:
         self._space, self._terms, self._u = space, Terms(equation, space.symbols), u
-        terms, self._kappa = self._terms, equation.kinetic
+        terms, self._kappas = self._terms, of_each(equation.kinetic, equation.components)
         self._density = sum(part.density for part in terms.parts if part.term.column)
-        self._local = terms.local(terms.hermitian)
+        self._locals = [terms.local(terms.hermitian, channel) for channel in terms.diagonal]
         self._widths = (space.volumes / space.element.volume) ** (1 / space.dim)
 
     def _sampled(self, names: tuple[str, ...], x: Array) -> Values:
-        values = self._terms.values
+        values: dict[str, Any] = self._terms.values | {"x": x}
         with collectively(self._space.comm):
-            return (
-                values
-                | {
-                    name: np.require(values[name].function(x, 0.0), float, ["C", "W"])
-                    if x.size
-                    else x[0]
-                    for name in names
-                }
-                | {"x": x}
-            )
+            for name in names:
+                values[name] = np.array(values[name].function(x, 0.0) if x.size else x[0], float)
+        return values
 
-    def _potential(self, cells: slice, reference: Array) -> Array:
+    def _potential(self, component: int, cells: slice, reference: Array) -> Array:
         """All that multiplies u, by (cell, point)."""
-        local = formula(self._space.dim, self._local)
+        local = formula(self._space.dim, self._locals[component])
         x = self._space.points(cells, reference)
         values = local.at_nodes(self._sampled(local.program.fields, x), np.empty((x.shape[1], 1)))
         return values.reshape(-1, len(reference))
 
-    def _roughness(self) -> _Roughness:
+    def _roughness(self, component: int) -> _Roughness:
         space, element = self._space, self._space.element
         found = _Roughness(*np.zeros((3, len(space.cell_nodes))))
-        if not any(part.is_local for part in self._terms.hermitian):
+        if isinstance(self._locals[component], int):  # there is no potential
             return found
         points, weights, to_modes, from_modes = _closed_rule(element)
         basis = element.tabulate(points)[0].T
         for cells in space.chunks_in_step(len(points)):
-            seen, true = (self._potential(cells, where) for where in (element.points, points))
+            seen, true = (
+                self._potential(component, cells, where) for where in (element.points, points)
+            )
             found.least[cells] = least = np.minimum(seen.min(axis=1), true.min(axis=1))
             seen, true = seen - least[:, None], true - least[:, None]
             # No wall costs more than to drive the state out of the cell.
-            highest = self._kappa * (2 * space.degree / self._widths[cells, None]) ** 2
-            masses = abs2(self._u[space.cell_nodes[cells]] @ basis) * weights
+            highest = self._kappas[component] * (2 * space.degree / self._widths[cells, None]) ** 2
+            masses = abs2(rows(self._u)[component, space.cell_nodes[cells]] @ basis) * weights
             masses *= space.volumes[cells, None]
             most = (masses * highest).sum(axis=1)
             unseen = true - seen @ to_modes @ from_modes
@@ -121,42 +117,48 @@ class Estimator:
         sums = np.array([shares.sum(), missed.sum(), missed @ missed, np.abs(missed).sum()])
         smooth, bias, variance, gross = total(space.comm, sums)
         rough = abs(bias) + math.sqrt(variance)  # along a jump, the cells' errors partly cancel
-        energies = formula(space.dim, self._density, symbols.abs2(ufl.grad(terms.u)))
-        energy, slope = OnCells(energies, space, terms.values | {"u": self._u}).integrate()
-        mass = space.integrate(lambda cells: abs2(space.at_points(self._u, cells)))
+        slopes = [symbols.abs2(ufl.grad(w)) for w in symbols.each(terms.u)]
+        energies = formula(space.dim, self._density, symbols.abs2(terms.u), *slopes)
+        energy, mass, *steep = OnCells(energies, space, terms.values | {"u": self._u}).integrate()
         extent = max(space.largest(x) + space.largest(-x) for x in space.vertices.T)
-        size = max(abs(energy), self._kappa * max(slope, mass / extent**2))
+        size = max(abs(energy), np.dot(self._kappas, steep), min(self._kappas) * mass / extent**2)
         shares = shares + np.abs(missed) * rough / (gross or 1)
         return Indicators(shares, float(smooth + rough + more), float(energy), float(size))
 
-    def of_stationary_state(self, chemical_potential: float) -> Indicators:
+    def of_stationary_state(self, chemical_potentials: Array) -> Indicators:
         """From the residual of H u = μu in the cells, and the jumps of the flux between them."""
-        space, (missed, least, gaps) = self._space, self._roughness()
-        # Over how long a residual acts: a share of the cell, or the depth to which u enters a wall.
-        lengths = self._widths / (2 * math.sqrt(4 * space.degree**2 - 1))
-        lengths /= np.sqrt(1 + lengths**2 * np.maximum(least - chemical_potential, 0) / self._kappa)
-        shares = self._residuals(chemical_potential, lengths, gaps) / self._kappa
-        return self._with_roughness(np.nan_to_num(shares), missed)
+        shares, all_missed = np.zeros((2, len(self._widths)))
+        for a, (mu, kappa) in enumerate(zip(chemical_potentials, self._kappas, strict=True)):
+            missed, least, gaps = self._roughness(a)
+            # How far a residual acts: a share of the cell, or the depth to which u enters a wall.
+            lengths = self._widths / (2 * math.sqrt(4 * self._space.degree**2 - 1))
+            lengths /= np.sqrt(1 + lengths**2 * np.maximum(least - mu, 0) / kappa)
+            shares += np.nan_to_num(self._residuals(a, mu, lengths, gaps)) / kappa
+            all_missed += missed
+        return self._with_roughness(shares, all_missed)
 
     def _at_points(self, source: Sampled) -> dolfinx.fem.Function:
         field = Field(self._space)
         field.fill(lambda cells: source.function(self._space.points(cells), 0.0))
         return field.functions[0]
 
-    def _residuals(self, chemical_potential: float, *lengths: Array) -> Array:
+    def _residuals(self, component: int, chemical_potential: float, *lengths: Array) -> Array:
         space, terms, mesh = self._space, self._terms, self._space.mesh
-        form, weights = _residual_form(self._density, self._local, space.symbols, space.degree)
+        waves, local = symbols.each(terms.u), self._locals[component]
+        form, weights = _residual_form(
+            self._density, local, waves[component], space.symbols, space.degree
+        )
         per_cell = dolfinx.fem.functionspace(mesh, ("DG", 0))
         numbers = per_cell.dofmap.list[: len(space.cell_nodes), 0]
-        (u := Wave(space)).values[:] = self._u
-        functions = {terms.u: u.functions[0]}
+        (u := Wave(space, len(waves))).values[:] = self._u
+        functions = dict(zip(waves, u.functions, strict=True))
         for symbol, values in zip(weights, lengths, strict=True):
             functions[symbol] = function = dolfinx.fem.Function(per_cell)
             function.x.array[numbers] = values
             function.x.scatter_forward()
         for symbol in set(form.coefficients()) - set(functions):
             functions[symbol] = self._at_points(terms.values[symbol.name])
-        known = terms.values | {"mu": chemical_potential, "diffusivity": self._kappa}
+        known = terms.values | {"mu": chemical_potential, "diffusivity": self._kappas[component]}
         constants = {
             c: dolfinx.fem.Constant(mesh, np.float64(known[c.name])) for c in form.constants()
         }
@@ -176,42 +178,39 @@ class Estimator:
 
     def of_interpolant(self, function: Callable[[Array], Array]) -> Indicators:
         """From the function's interpolant of a higher degree. The function is collective."""
-        space, dim, rich = (
-            self._space,
-            self._space.dim,
-            richer_element(self._space.dim, self._space.degree + 2),
-        )
+        space, dim, waves = self._space, self._space.dim, symbols.each(self._terms.u)
+        rich = richer_element(dim, space.degree + 2)
         points, weights = quadrature(dim, 2 * rich.degree + 2)
         table = rich.tabulate(1, points)[..., 0]
         tables = space.element.tabulate(points), (table[0], table[1:])
         density, shares, change = formula(dim, self._density), np.zeros(len(space.cell_nodes)), 0.0
         for cells in space.chunks_in_step(len(points)):
-            theirs = (
-                function(space.points(cells, rich.points)).reshape(-1, rich.dim).astype(complex)
-            )
+            theirs = rows(function(space.points(cells, rich.points))).astype(complex)
             volumes, maps = space.metric(cells, points)
             there = self._sampled(density.program.fields, space.points(cells, points))
-            pairs = zip((self._u[space.cell_nodes[cells]], theirs), tables, strict=True)
-            jets = [jet("u", nodal, *table, maps) for nodal, table in pairs]
-            measure = volumes * weights
+            measure, coarse, fine = volumes * weights, dict(there), dict(there)
+            for w, kappa, ours, true in zip(
+                waves, self._kappas, rows(self._u), theirs, strict=True
+            ):
+                coarse |= jet(w.name, ours[space.cell_nodes[cells]], *tables[0], maps)
+                fine |= jet(w.name, true.reshape(-1, rich.dim), *tables[1], maps)
+                gaps = abs2(np.subtract(coarse[f"∇{w.name}"], fine[f"∇{w.name}"])).sum(axis=0)
+                shares[cells] += kappa * (gaps.reshape(measure.shape) * measure).sum(axis=1)
             first, second = (
-                density.at_nodes({**there, **j}, np.empty((measure.size, 1))) for j in jets
+                density.at_nodes(v, np.empty((measure.size, 1))) for v in (coarse, fine)
             )
             change += measure.ravel() @ (first - second).ravel()
-            gaps = abs2(np.subtract(jets[0]["∇u"], jets[1]["∇u"])).sum(axis=0)
-            shares[cells] = self._kappa * (gaps.reshape(measure.shape) * measure).sum(axis=1)
+        missed = np.sum([self._roughness(a).missed for a in range(len(waves))], axis=0)
         # Unlike a minimum's, this energy errs in the first order too.
-        return self._with_roughness(
-            shares, self._roughness().missed, abs(total(space.comm, change))
-        )
+        return self._with_roughness(shares, missed, abs(total(space.comm, change)))
 
 
 @cache
 def _residual_form(
-    density: symbols.Expr, local: symbols.Expr, names: symbols.Symbols, degree: int
+    density: symbols.Expr, local: symbols.Expr, u: symbols.Expr, names: symbols.Symbols, degree: int
 ) -> tuple:
     """The squares of the residuals in each cell, and the symbols of the lengths that weigh them."""
-    u, domain = names.wave("u"), names.dx.ufl_domain()
+    domain = names.dx.ufl_domain()
     value, slope = ufl.variable(u), ufl.variable(ufl.grad(u))
     density = ufl.replace(expand_derivatives(density), {ufl.grad(u): slope, u: value})
     source, flux = (expand_derivatives(ufl.diff(density, each)) / 2 for each in (value, slope))

@@ -47,7 +47,9 @@ class Place:
 
     def expectation(self, matrix: np.ndarray) -> Expr:
         """u† A u, for a Hermitian matrix that never changes."""
-        products = ((value, *self.product(a, b)) for (a, b), value in np.ndenumerate(matrix))
+        products = (
+            (value, *self.product(a, b)) for (a, b), value in np.ndenumerate(matrix) if value
+        )
         return sum(float(c.real) * real - float(c.imag) * imag for c, real, imag in products)
 
     def weighted(self, value: Any, source: Callable[..., np.ndarray]) -> Expr | None:

@@ -61,6 +61,9 @@ class Equation:
             checks.store(self, **{name: value})
         if any(map(takes_time, of_each(self.absorption, count))):
             raise InputError("absorption takes (x) alone: it cannot depend on time.")
+        for name in ("coupling", "spin_beta", "spin_orbit", "velocity"):
+            if isinstance(value := getattr(self, name), int | float) and value == 0:
+                checks.store(self, **{name: None})
         self._check_interactions()
         self._check_couplings()
 

@@ -142,7 +142,9 @@ def checked_initial(state: Any) -> InitialState:
         raise InputError(f"initial is the class {state.__name__}: write {state.__name__}(...).")
     if isinstance(state, GroundState | SavedState | Imprint):
         return state
-    if isinstance(state, list | tuple) or (np.ndim(state) == 1 and len(state) < 16):
+    if isinstance(state, list | tuple) or (
+        isinstance(state, np.ndarray) and state.ndim == 1 and len(state) < 16
+    ):
         each = tuple(map(checked_initial, state))
         return each[0] if len(each) == 1 else each
     return checks.function_or_number("initial", state)

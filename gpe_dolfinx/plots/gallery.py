@@ -60,7 +60,7 @@ def draw_gallery(
         yield invariants_sheet(whole.title, run.diagnostics).save(target / files.INVARIANTS)
     if len(run.times) and isinstance((first := read_snapshots(folder)[0]).geometry, Mesh):
         if sum(first.geometry.cells) <= MOST_PARTS:
-            sheet = mesh_sheet(whole.title, folder, first, run.summary["degree"])
+            sheet = mesh_sheet(whole.title, folder, first, run.summary.get("degree", 1))
             yield sheet.save(target / files.MESH)
         else:
             print(f"{files.MESH} was not drawn: the cells are too many to see.", file=sys.stderr)

@@ -31,9 +31,8 @@ def invariants_sheet(title: str, table: dict[str, np.ndarray]) -> Sheet:
         ("Moments", "value", columns(*_MOMENTS)),
     ]
     if "magnetisation" in known:
-        masses = {name: column for name, column in known.items() if re.fullmatch(r"mass_\d+", name)}
-        contents.append(("Components", "mass", masses))
-        contents.append(("Magnetisation", "value", {"magnetisation": known["magnetisation"]}))
+        shares = [name for name in table if re.fullmatch(r"mass_\d+|magnetisation", name)]
+        contents.append(("Components", "mass", {name: table[name] for name in shares}))
     sheet = Sheet(title, len(contents))
     for panel, (heading, quantity, curves) in zip(sheet.panels, contents, strict=True):
         panel.set(title=heading, xlabel="t", ylabel=quantity)

@@ -8,17 +8,20 @@ import numpy as np
 
 from gpe_dolfinx.analysis.indicators import Estimator, Indicators
 from gpe_dolfinx.fem.assembly import Assembler, assembler_for
+from gpe_dolfinx.fem.evaluation import transfer
+from gpe_dolfinx.fem.formulas import rows
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.meshes.adapted import AdaptedMesh
 from gpe_dolfinx.model.case import Case
-from gpe_dolfinx.model.initial import GroundState
+from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, layers
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
 from gpe_dolfinx.runtime.messages import log, silenced
 from gpe_dolfinx.runtime.parallel import total
 from gpe_dolfinx.simulation import resources
 from gpe_dolfinx.simulation.initial_state import as_function
-from gpe_dolfinx.simulation.preflight import states
-from gpe_dolfinx.stationary.search import Search, Solved
+from gpe_dolfinx.stationary.coupled_search import search_for
+from gpe_dolfinx.stationary.search import Solved
 
 Array = np.ndarray
 
@@ -44,6 +47,49 @@ def marked(space: Space, shares: Array, part: float) -> Array:
     return classes <= np.searchsorted(sums, part * sums[-1])
 
 
+class _Piece:
+    """An initial state with no other inside it, on one mesh after another."""
+
+    def __init__(
+        self, state: InitialState, equation: Equation, given: Space, poll: Callable[[], None]
+    ) -> None:
+        self._state, self._equation, self._poll = state, equation, poll
+        self._start: Array | None = None
+        self.solved: Solved | None = None
+        if not isinstance(state, GroundState):
+            with silenced():
+                self._function = as_function(state, given, equation.components)
+
+    def estimate(self, assembler: Assembler, goal: float) -> Indicators:
+        space, state = assembler.space, self._state
+        if not isinstance(state, GroundState):
+            u = transfer(self._function, space)
+            return Estimator(space, self._equation, u).of_interpolant(self._function)
+        search = search_for(state, self._equation, self._poll)
+
+        def solve(near: Solved | None) -> tuple[Array, Indicators]:
+            u, _ = search.run(assembler, near)
+            estimator = Estimator(space, state.equation or self._equation, u)
+            return u, estimator.of_stationary_state(search.potentials)
+
+        u, found = solve(None if self._start is None else Solved(space, self._start, 0.0, True))
+        # The first mesh may have been too coarse to tell which minimum is the lowest.
+        if found.relative <= goal and self._start is not None and search.has_choices:
+            other = solve(None)
+            if other[1].energy < found.energy - max(found.error, 1e-9 * found.size):
+                u, found = other
+        self.solved = Solved(space, u, found.energy, True)
+        return found
+
+    def move(self, space: Space, carry: Callable[[Array], Array]) -> None:
+        if (solved := self.solved) is not None:
+            self._start, self.solved = space.zeros(self._equation.components), None
+            values = carry(rows(solved.u)[:, solved.space.cell_nodes].swapaxes(0, 1))
+            rows(self._start)[:, space.cell_nodes] = values.swapaxes(0, 1)
+            space.halo.update(self._start)
+            self._start[..., space.fixed] = 0
+
+
 class Adaptation:
     """The phases of an `Imprint` are left out, since those of vortices have infinite energy."""
 
@@ -51,66 +97,36 @@ class Adaptation:
         self, case: Case, solver: str, ignore_memory: bool, poll: Callable[[], None]
     ) -> None:
         assert case.adapt is not None
-        self._case, self._goal, self._state = case, case.adapt, states(case)[-1]
+        self._case, self._goal = case, case.adapt
         self._solver, self._ignore_memory, self._poll = solver, ignore_memory, poll
         self._rounds: list[dict[str, Any]] = []
 
     def run(self, given: Space) -> Adapted:
         mesh = AdaptedMesh.of(given.mesh, given.layout.walls_of(given.mesh))
-        space, start = Space(mesh, given.degree, given.comm), None
-        function = None
-        if not isinstance(self._state, GroundState):
-            with silenced():
-                function = as_function(self._state, given)
+        space = Space(mesh, given.degree, given.comm)
+        pieces = [
+            _Piece(state, equation, given, self._poll)
+            for state, equation in layers(self._case.initial, self._case.equation)
+            if not isinstance(state, Imprint | tuple)
+        ]
         log.info(f"Adapting the mesh, to a relative error of {self._goal:g} in the energy ...")
         if given.lattice is None:
             log.info("  The boundary keeps the shape that the given cells have.")
         while True:
-            if function:
-                u, adapted = np.zeros(space.size, dtype=complex), Adapted(space, self._rounds)
-                u[: space.owned] = function(space.coordinates()[: space.owned].T)
-                space.halo.update(u)
-                found = Estimator(space, self._case.equation, u).of_interpolant(function)
-            else:
-                adapted, u, found = self._solve(space, start)
-            self._record(space, found)
+            assembler = assembler_for(space)
+            each = [piece.estimate(assembler, self._goal) for piece in pieces]
+            self._record(space, found := Indicators._make(map(sum, zip(*each, strict=True))))
             if found.relative <= self._goal:
-                return adapted
-            del adapted
+                return Adapted(space, self._rounds, assembler, pieces[0].solved)
+            del assembler
             part = np.clip(1.3 * (1 - 0.9 * self._goal / found.relative), 0.1, _MOST_MARKED)
             is_marked = marked(space, found.cells, part) if found.error else found.cells == 0
             self._require_hope(space, is_marked)
             self._poll()
             mesh, carry = mesh.refined(is_marked)
-            values, space = carry(u[space.cell_nodes]), Space(mesh, given.degree, given.comm)
-            start = np.zeros(space.size, dtype=complex)
-            start[space.cell_nodes] = values
-            space.halo.update(start)
-            start[space.fixed] = 0
-
-    def _solve(self, space: Space, start: Array | None) -> tuple[Adapted, Array, Indicators]:
-        state, assembler = self._state, assembler_for(space)
-        assert isinstance(state, GroundState)
-        equation = state.equation or self._case.equation
-        search = Search(state, equation, self._poll)
-
-        def solve(near: Solved | None) -> tuple[Array, Indicators]:
-            u, report = search.run(assembler, near)
-            return u, Estimator(space, equation, u).of_stationary_state(
-                report["chemical_potential"]
-            )
-
-        u, found = solve(None if start is None else Solved(space, start, 0.0, True))
-        # The first mesh may have been too coarse to tell which minimum is the lowest.
-        if found.relative <= self._goal and start is not None and search.has_choices:
-            other = solve(None)
-            if other[1].energy < found.energy - max(found.error, 1e-9 * found.size):
-                u, found = other
-        return (
-            Adapted(space, self._rounds, assembler, Solved(space, u, found.energy, True)),
-            u,
-            found,
-        )
+            space = Space(mesh, given.degree, given.comm)
+            for piece in pieces:
+                piece.move(space, carry)
 
     def _record(self, space: Space, found: Indicators) -> None:
         self._rounds.append(

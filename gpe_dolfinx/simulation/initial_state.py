@@ -12,7 +12,7 @@ from gpe_dolfinx.fem.space import Space, element
 from gpe_dolfinx.meshes.geometry import Geometry
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation, alone
-from gpe_dolfinx.model.functions import sample, sample_rows
+from gpe_dolfinx.model.functions import sample_rows
 from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedState, phase_factor
 from gpe_dolfinx.output import checkpoints
 from gpe_dolfinx.runtime.errors import InputError
@@ -83,11 +83,11 @@ def initial_values(
     return values, report
 
 
-def as_function(state: Any, space: Space) -> Callable[[Array], Array]:
+def as_function(state: Any, space: Space, components: int) -> Callable[[Array], Array]:
     """A saved state or a user's function, as a collective function of x."""
     if isinstance(state, SavedState):
-        return _saved(state, space, 1)
-    if not is_pointwise(partial(sample, "initial", state), space):
+        return _saved(state, space, components)
+    if not is_pointwise(sampled := partial(sample_rows, "initial", state, components), space):
         raise InputError(
             "adapt needs an initial function that gives the same value at a point in every call: "
             "no mesh resolves noise. Do not sum over x inside it."
@@ -95,7 +95,7 @@ def as_function(state: Any, space: Space) -> Callable[[Array], Array]:
 
     def function(x: Array) -> Array:
         with collectively(space.comm):
-            return sample("initial", state, x) if x.size else x[0]
+            return sampled(x) if x.size else space.zeros(components)[..., :0]
 
     return function
 

@@ -40,8 +40,6 @@ def check_combination(case: Case, dim: int) -> None:
             "adapt cannot refine a periodic box, whose opposite sides would no longer match. Use "
             "more cells, or other boundaries."
         )
-    if case.adapt and case.equation.components > 1:
-        raise InputError("adapt cannot do several components yet. Use more cells.")
     if case.scheme not in SPECTRAL_SPLITTINGS:
         return
     terms, unfit = Terms(case.equation, symbols_of(element(dim, 1, "simplex"))), []

@@ -128,6 +128,8 @@ class Splitting(Method):
         for time, job in zip(self._times, self._jobs, strict=False):
             if self.terms.is_driven:
                 self.values((step + time) * self._tau)
+                if self._mixing:
+                    self._mixing.follow()
             if not job():
                 raise NumericalError("The nonlinearity is not finite at a density that occurs.")
         return 0

@@ -47,7 +47,7 @@ class Mixing:
     """Runge–Kutta steps at each node, after which the density is put back to what it was."""
 
     def __init__(self, space: Space, terms: Terms, order: int, values: Values) -> None:
-        """`values` has the coordinates and the sampled functions, at t = 0."""
+        """`values` has the coordinates and the arrays that the user's functions are kept in."""
         links, diagonal = local_links(terms), terms.diagonal
         losses = [terms.local(terms.dissipative, k) for k in diagonal]
         product = applied((*diagonal, *links), terms.local_energies(diagonal + links), terms.u)
@@ -56,16 +56,22 @@ class Mixing:
         parts = [w[part] for w in product for part in (0, 1)]
         self.formula = formula(space.dim, *parts, terms.local_energies(diagonal))
         self._keeps_density = not terms.dissipative
-        self._tableau, angle = _SIXTH if order > 4 else _FOURTH
-        # From the linear terms alone, so that a resumed run takes the same steps.
-        rates = formula(space.dim, *losses, *(terms.local(terms.hermitian, k) for k in links))
-        rates_there = np.empty((values["x"].shape[1], len(links) + len(losses)))
-        self._frequency = space.largest(np.abs(rates.at_nodes(values, rates_there))) / 2 / angle
+        self._tableau, self._angle = _SIXTH if order > 4 else _FOURTH
+        self._rates = formula(space.dim, *losses, *(terms.local(terms.hermitian, k) for k in links))
+        self._space, self._values = space, values
+        self.follow()
+
+    def follow(self) -> None:
+        """Choose the substeps from the linear terms alone, so that a resumed run takes the same."""
+        rates = np.empty((self._values["x"].shape[1], *self._rates.shape))
+        largest = self._space.largest(np.abs(self._rates.at_nodes(self._values, rates)))
+        self._frequency = largest / 2 / self._angle
 
     def flow(self, work: Array, calls: list[Call], parts: list[slice], theta: float) -> Phase:
-        count = max(1, math.ceil(abs(theta) * self._frequency))
-        rule = theta / count, self._tableau, self._keeps_density
-        return [
-            [partial(mix_nodes, work, call.arguments, part.start, part.stop, *rule)] * count
-            for call, part in zip(calls, parts, strict=True)
-        ]
+        def substeps(call: Call, part: slice) -> float:
+            count = max(1, math.ceil(abs(theta) * self._frequency))
+            rule = theta / count, self._tableau, self._keeps_density
+            nodes = part.start, part.stop
+            return sum(mix_nodes(work, call.arguments, *nodes, *rule) for _ in range(count))
+
+        return [[partial(substeps, *pair)] for pair in zip(calls, parts, strict=True)]

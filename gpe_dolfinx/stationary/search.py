@@ -70,6 +70,7 @@ class Search:
         self._rough = max(self._tolerance, _ROUGH_TOLERANCE)
         self._has_collapsed = False
         self.has_choices = False  # whether the last run could have ended in another minimum
+        self.potentials = np.empty(0)  # the μ of each component that it found
         self._iterations, self._reported = 0, perf_counter()
 
     def run(
@@ -99,6 +100,9 @@ class Search:
                 "From another start the condensate collapses to the size of a cell, so this state "
                 "may be only metastable.",
             )
+        self.potentials = np.atleast_1d(
+            point.chemical_potential if point.masses is None else point.potentials
+        )
         return point.u.astype(complex), {
             "method": self._wanted.method,
             "energy": point.energy,

@@ -91,7 +91,7 @@ SHRUNK = {
     ring: "--degree 2 --end-time 0.1",
     bucket: "--degree 2 --end-time 20 --steps 100",
     dumbbell: "--adapt 0.01 --end-time 0.6",
-    mixture: "--cells 80 --steps 100",
+    mixture: "--cells 64 --end-time 3 --steps 60",
     spinor: "--cells 48 --end-time 8 --steps 40",
     trap_3d: "--end-time 0.05",
     stirring: "--end-time 4",

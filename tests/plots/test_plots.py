@@ -115,7 +115,9 @@ def test_invariants_are_drawn_as_relative_changes():
 def test_plot_draws_all_still_pictures(tmp_path, name, steps, options):
     write_run(tmp_path, SPACES[name](), steps)
     (tmp_path / "diagnostics.csv").write_text("step,time,mass,energy\n0,0,1,2\n1,0.25,1.1,2\n2,0.")
-    assert plot(tmp_path, *options) == {"density.png", "phase.png", "invariants.png"}
+    assert plot(tmp_path, *options) == {"density.png", "phase.png", "invariants.png"} | (
+        {"mesh.png"} if "mesh" in name else set()
+    )
 
 
 @pytest.mark.filterwarnings("error")

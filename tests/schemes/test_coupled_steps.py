@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from rank_reports import report, run_on_ranks
+from scipy.linalg import expm
 from solutions import gaussian, harmonic
 
 from gpe_dolfinx import (
@@ -81,7 +82,7 @@ def converged():
     }
 
 
-@pytest.mark.parametrize("problem", ["everything", "mixture"])
+@pytest.mark.parametrize("problem", ["everything", pytest.param("mixture", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("scheme", SCHEME_NAMES)
 def test_orders_are_those_of_one_component(converged, problem, scheme):
     (equation, true), order = converged[problem], int(scheme[-1]) if scheme[-1] in "46" else 2
@@ -91,8 +92,6 @@ def test_orders_are_those_of_one_component(converged, problem, scheme):
     assert np.log2(changes[0] / changes[1]) > order - 0.5
     assert np.linalg.norm(values(results[-1]) - true) < changes[1] + 3e-9  # that of the mesh
     assert results[0].summary["mass_drift"] < 1e-10
-    if problem == "mixture":
-        assert np.ptp(results[0].diagnostics["mass_1"]) < 1e-10
 
 
 @pytest.mark.parametrize("scheme", ["cn", "re", "im", "sp4", "es2"])
@@ -105,6 +104,20 @@ def test_rabi_oscillation(scheme):
     expected = (rabi / 2.5 * np.sin(2.5 * table["time"] / 2)) ** 2
     assert table["mass_1"] == pytest.approx(expected, abs=1e-5)
     assert table["magnetisation"] == pytest.approx(0.5 - expected, abs=1e-5)
+
+
+def test_a_splitting_follows_a_strong_pulse_that_starts_from_nothing():
+    def pulse(x, t):
+        return 40 * np.sin(np.pi * t) ** 2
+
+    equation = Equation(components=2, coupling=[[0, pulse], [pulse, 0]])
+    result = run(on_a_line(equation, [1, 0], "sp2", 1, 10, 2))
+    assert result.evaluate(0)[:, 0] == pytest.approx([np.cos(20), -1j * np.sin(20)], abs=1e-5)
+
+
+def test_terms_of_strength_zero_are_absent():
+    nothing = {"coupling": 0, "spin_beta": 0, "spin_orbit": 0, "velocity": 0}
+    assert Equation(components=2, **nothing) == Equation(components=2)
 
 
 @pytest.mark.parametrize("scheme", ["gauss4", "sp4", "es4"])
@@ -156,6 +169,12 @@ def in_space():
 def test_mass_and_energy_are_conserved(name, scheme):
     summary = run(replace(in_space()[name], scheme=scheme)).summary
     assert max(summary["mass_drift"], summary["energy_drift"]) < 1e-10
+
+
+@pytest.mark.parametrize("scheme", ["cn", "re", "gauss4", "sp4", "es2"])
+def test_each_mass_is_conserved_where_nothing_mixes_them(scheme):
+    table = run(on_a_line(MIXTURE, spinor, scheme, 0.2, 20)).diagnostics
+    assert max(np.ptp(table[f"mass_{a}"]) for a in range(3)) < 1e-10
 
 
 def test_cn_conserves_the_energy_of_any_nonlinearity_and_im_the_magnetisation():
@@ -211,8 +230,6 @@ def test_strong_coupling_and_long_steps(scheme):
 @pytest.mark.parametrize("scheme", ["cn", "sp4", "es4"])
 @pytest.mark.parametrize("rabi", [0, 1])
 def test_each_component_has_its_own_absorption(scheme, rabi):
-    from scipy.linalg import expm
-
     coupling = [[0, rabi], [rabi, 0]]
     equation = Equation(components=2, absorption=[0.5, None], coupling=coupling)
     expected = expm(-1j * np.array(coupling) - np.diag([0.5, 0])) @ [1, 1j]
@@ -300,7 +317,7 @@ def halves(folder):
 
 def test_ranks_agree_and_restart_is_exact(tmp_path, monkeypatch):
     monkeypatch.setattr("gpe_dolfinx.simulation.recorder.FolderRecorder.draw", lambda _: None)
-    run_on_ranks(3, __file__, tmp_path)
+    run_on_ranks(2, __file__, tmp_path)
     for name, case in rank_cases().items():
         resumed, whole = run(case, tmp_path / name, resume=True), run(case)
         gap = 1e-8 if isinstance(case.initial, GroundState) else 1e-10

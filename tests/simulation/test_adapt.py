@@ -1,4 +1,4 @@
-"""Adapted meshes, against known energies. Run as a script, this file is the part on 3 ranks."""
+"""Adapted meshes, against known energies. Run as a script, this file is the part on 2 ranks."""
 
 import resource
 import sys
@@ -26,6 +26,8 @@ from gpe_dolfinx import (
     load,
     run,
 )
+from gpe_dolfinx.output.snapshot_format import read_snapshots
+from gpe_dolfinx.plots.mesh import mesh_sheet
 
 L_ENERGY, DISK_ENERGY = 9.6397238440219 / 2, 2.891592981473392
 
@@ -76,6 +78,16 @@ def test_a_nonlinear_state_and_a_rotating_one():
     turning = Equation(potential=lambda x: harmonic(x - [[1], [0]]), omega=0.5)
     case = ground(Box([(-5, 7), (-6, 6)], 8), turning, degree=2, adapt=1e-4)
     assert 1e-5 < rounds(case, 1 - 1 / 6)[1, -1] < 1e-4
+
+
+def test_each_component_gets_its_cells():
+    wide_and_narrow = [harmonic, lambda x: 100 * harmonic(x - 2)]
+    mixture = Equation(potential=wide_and_narrow, components=2)
+    for initial in (GroundState(mass=[1, 1]), [GroundState(), GroundState()]):
+        case = Case(Box((-6, 6), 12), mixture, initial, degree=2, adapt=1e-6)
+        assert 1e-7 < rounds(case, 5.5)[1, -1] < 1e-6
+    rows = replace(case, initial=lambda x: [0, (10 / np.pi) ** 0.25 * np.exp(-5 * (x[0] - 2) ** 2)])
+    assert rounds(rows, 5)[1, -1] < 1e-6
 
 
 def test_boundary_kinds_survive_refinement(tmp_path):
@@ -131,6 +143,13 @@ def test_a_run_resumes_on_its_mesh_on_other_ranks_and_is_drawn(cli, tmp_path):
     assert "mesh.png" in cli("plot", parts)
 
 
+def test_the_picture_has_the_sides_of_the_cells_and_not_of_their_parts(corner, tmp_path):
+    run(ground(corner, degree=3), tmp_path)
+    cells = load(tmp_path).snapshot().n_cells // 9
+    (panel,) = mesh_sheet("", tmp_path, read_snapshots(tmp_path)[0], 3).panels
+    assert sum(np.isnan(line.get_xdata()).sum() for line in panel.lines) == 3 * 3 * cells
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -165,7 +184,7 @@ def energies(folder):
     cases = [
         ground(MeshFile(folder / "corner.msh"), degree=2, adapt=1e-5),
         ground(MeshFile(folder / "ball.msh"), degree=2, adapt=3e-3),
-        ground(Box((0, 1), 3), degree=2, adapt=1e-6),
+        ground(Box((0, 1), 3), Equation([0.5, 1], components=2), degree=2, adapt=1e-6),
         Case(Box([(-4, 4)] * 2, 16), Equation(), packet, 0.001, 2, degree=2, adapt=1e-3),
     ]
     return [[(s := run(case).summary)["nodes"], s["final"]["energy"]] for case in cases]
@@ -174,7 +193,7 @@ def energies(folder):
 def test_ranks_agree_within_the_goal(tmp_path):
     meshes.l_shape(tmp_path / "corner.msh")
     meshes.ball(tmp_path / "ball.msh", 0.6, ElementOrder=2)
-    alone, shared = np.array([energies(tmp_path), run_on_ranks(3, __file__, tmp_path)])
+    alone, shared = np.array([energies(tmp_path), run_on_ranks(2, __file__, tmp_path)])
     assert shared[:, 0] == pytest.approx(alone[:, 0], rel=0.1)
     assert np.all(np.abs(shared[:, 1] / alone[:, 1] - 1) < [1e-6, 3e-4, 1e-7, 1e-4])
 

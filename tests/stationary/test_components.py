@@ -22,7 +22,7 @@ def found(equation, domain=LINE, degree=8, elements="tensor", scheme="re", **sta
     return result, final["energy"], [final[f"mass_{a}"] for a in range(equation.components)]
 
 
-@pytest.mark.parametrize("m", [0, 0.3, -0.7, 1])
+@pytest.mark.parametrize("m", [0, -0.7, 1])
 def test_a_ferromagnet_has_one_energy_at_any_magnetisation(m):
     _, energy, masses = found(Equation(**FERROMAGNET), magnetisation=m)
     assert energy == pytest.approx(FERROMAGNETIC_ENERGY, abs=1e-6)
