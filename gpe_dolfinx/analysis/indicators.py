@@ -43,6 +43,7 @@ class _Roughness(NamedTuple):
     """Of V, in each cell."""
 
     missed: Array  # the energy in what the quadrature does not see of it
+    doubt: Array  # by how much that may be off, where a jump falls between the points
     least: Array
     gaps: Array  # how far a wall that cuts the cell, and so shuts it, has in effect moved
 
@@ -55,7 +56,8 @@ def _closed_rule(element: Element) -> tuple[Array, Array, Array, Array]:
     """
     dim, degree, lobatto = element.dim, 2 * element.degree, basix.QuadratureType.gll
     line, weights = basix.make_quadrature(basix.CellType.interval, 2 * degree + 3, lobatto)
-    cube = product_points(0.5 + 0.998 * (line[:, 0] - 0.5), dim)
+    margin = 1e-8 if dim == 1 else 1e-3  # beyond 1D, V may be singular at a vertex
+    cube = product_points(margin + (1 - 2 * margin) * line[:, 0], dim)
     left = np.cumprod(np.column_stack([np.ones(len(cube)), 1 - cube[:, :-1]]), axis=1)
     points, weights = cube * left, product_points(weights, dim).prod(axis=1) * left.prod(axis=1)
     modes = partial(basix.tabulate_polynomials, basix.PolynomialType.legendre, element.cell_type)
@@ -89,7 +91,7 @@ class Estimator:
 
     def _roughness(self, component: int) -> _Roughness:
         space, element = self._space, self._space.element
-        found = _Roughness(*np.zeros((3, len(space.cell_nodes))))
+        found = _Roughness(*np.zeros((4, len(space.cell_nodes))))
         if isinstance(self._locals[component], int):  # there is no potential
             return found
         points, weights, to_modes, from_modes = _closed_rule(element)
@@ -107,14 +109,19 @@ class Estimator:
             most = (masses * highest).sum(axis=1)
             unseen = true - seen @ to_modes @ from_modes
             found.missed[cells] = np.clip((unseen * masses).sum(axis=1), -most, most)
+            found.doubt[cells] = np.minimum(np.linalg.norm(unseen * masses, axis=1) / 2, most)
             is_open = highest / (highest + true)
             is_shut = (seen / (highest + seen)).max(axis=1) ** 2
             found.gaps[cells] = self._widths[cells] * is_shut * (is_open @ weights)
         return found
 
-    def _with_roughness(self, shares: Array, missed: Array, more: float = 0.0) -> Indicators:
+    def _with_roughness(
+        self, shares: Array, parts: list[_Roughness], more: float = 0.0
+    ) -> Indicators:
         space, terms = self._space, self._terms
-        sums = np.array([shares.sum(), missed.sum(), missed @ missed, np.abs(missed).sum()])
+        missed, doubt = np.sum(parts, axis=0)[:2]
+        sizes = np.maximum(np.abs(missed), doubt)
+        sums = np.array([shares.sum(), missed.sum(), sizes @ sizes, sizes.sum()])
         smooth, bias, variance, gross = total(space.comm, sums)
         rough = abs(bias) + math.sqrt(variance)  # along a jump, the cells' errors partly cancel
         slopes = [symbols.abs2(ufl.grad(w)) for w in symbols.each(terms.u)]
@@ -122,20 +129,19 @@ class Estimator:
         energy, mass, *steep = OnCells(energies, space, terms.values | {"u": self._u}).integrate()
         extent = max(space.largest(x) + space.largest(-x) for x in space.vertices.T)
         size = max(abs(energy), np.dot(self._kappas, steep), min(self._kappas) * mass / extent**2)
-        shares = shares + np.abs(missed) * rough / (gross or 1)
+        shares = shares + sizes * rough / (gross or 1)
         return Indicators(shares, float(smooth + rough + more), float(energy), float(size))
 
     def of_stationary_state(self, chemical_potentials: Array) -> Indicators:
         """From the residual of H u = μu in the cells, and the jumps of the flux between them."""
-        shares, all_missed = np.zeros((2, len(self._widths)))
+        shares, parts = np.zeros(len(self._widths)), []
         for a, (mu, kappa) in enumerate(zip(chemical_potentials, self._kappas, strict=True)):
-            missed, least, gaps = self._roughness(a)
+            parts.append(rough := self._roughness(a))
             # How far a residual acts: a share of the cell, or the depth to which u enters a wall.
             lengths = self._widths / (2 * math.sqrt(4 * self._space.degree**2 - 1))
-            lengths /= np.sqrt(1 + lengths**2 * np.maximum(least - mu, 0) / kappa)
-            shares += np.nan_to_num(self._residuals(a, mu, lengths, gaps)) / kappa
-            all_missed += missed
-        return self._with_roughness(shares, all_missed)
+            lengths /= np.sqrt(1 + lengths**2 * np.maximum(rough.least - mu, 0) / kappa)
+            shares += np.nan_to_num(self._residuals(a, mu, lengths, rough.gaps)) / kappa
+        return self._with_roughness(shares, parts)
 
     def _at_points(self, source: Sampled) -> dolfinx.fem.Function:
         field = Field(self._space)
@@ -200,9 +206,9 @@ class Estimator:
                 density.at_nodes(v, np.empty((measure.size, 1))) for v in (coarse, fine)
             )
             change += measure.ravel() @ (first - second).ravel()
-        missed = np.sum([self._roughness(a).missed for a in range(len(waves))], axis=0)
+        parts = list(map(self._roughness, range(len(waves))))
         # Unlike a minimum's, this energy errs in the first order too.
-        return self._with_roughness(shares, missed, abs(total(space.comm, change)))
+        return self._with_roughness(shares, parts, abs(total(space.comm, change)))
 
 
 @cache

@@ -55,7 +55,8 @@ def mesh_sheet(title: str, folder: Path, snapshot: Snapshot, degree: int) -> She
     sizes, title = (high - low).max(axis=1), f"{title}: {len(low):,} cells"
     if dim == 1:
         sheet = Sheet(title)
-        sheet.panels[0].hlines(sizes, low[:, 0], high[:, 0], linewidth=2.5)
+        sheet.panels[0].hlines(sizes, low[:, 0], high[:, 0])
+        sheet.panels[0].plot((low + high) / 2, sizes, ".")
         sheet.panels[0].set(xlabel="x", ylabel="width of the cell", yscale="log")
         return sheet
 

@@ -31,7 +31,14 @@ def spin_sheet(film: Film, snapshots: Sequence[Snapshot], style: Style) -> Sheet
         sheet = Sheet(title, len(views), aspect_of(framings), columns=3, size=3.5)
         for number, (panel, view) in enumerate(zip(sheet.panels, views, strict=True)):
             extent = tuple(view.edges.ravel())
-            panel.imshow(view.values, colours.cmap, norm, origin="lower", extent=extent)
+            panel.imshow(
+                view.values,
+                colours.cmap,
+                norm,
+                interpolation="bilinear",
+                origin="lower",
+                extent=extent,
+            )
             panel.set(xlim=window[0], ylim=window[1], xlabel="x", ylabel="y")
             panel.set_title(time_label(times[number // 3]), y=1)
             sheet.colour_bar(panel, colours, labels[number % 3])

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from launch import SMALL, launch, summary
 from rank_reports import report, run_on_ranks
+from scipy.optimize import brentq
 from solutions import harmonic
 
 from gpe_dolfinx import (
@@ -78,6 +79,14 @@ def test_a_nonlinear_state_and_a_rotating_one():
     turning = Equation(potential=lambda x: harmonic(x - [[1], [0]]), omega=0.5)
     case = ground(Box([(-5, 7), (-6, 6)], 8), turning, degree=2, adapt=1e-4)
     assert 1e-5 < rounds(case, 1 - 1 / 6)[1, -1] < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_jumps_of_a_square_well_are_found_wherever_they_fall(seed):
+    half, centre = np.random.default_rng(seed).uniform([0.7, -0.3], [1.3, 0.3])
+    k = brentq(lambda k: k * np.tan(half * k) - np.sqrt(40 - k**2), 0, 1.57 / half, xtol=1e-15)
+    well = Equation(potential=lambda x: 20 * (abs(x[0] - centre) > half))
+    assert rounds(ground(Box((-5, 5), 10), well, degree=3, adapt=1e-7), k**2 / 2)[1, -1] < 2e-7
 
 
 def test_each_component_gets_its_cells():
