@@ -10,7 +10,8 @@ from itertools import islice
 import numpy as np
 
 from gpe_dolfinx.analysis.norms import errors
-from gpe_dolfinx.fem.derived import Part, Terms, hermitian_blocks
+from gpe_dolfinx.fem.blocks import hermitian_blocks
+from gpe_dolfinx.fem.derived import Part, Terms
 from gpe_dolfinx.fem.evaluation import Evaluator
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.formulas import Formula, formula

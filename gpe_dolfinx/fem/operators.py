@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from gpe_dolfinx.fem.assembly import Assembler
+from gpe_dolfinx.fem.blocks import Block
 from gpe_dolfinx.fem.bricks import Derivatives
-from gpe_dolfinx.fem.derived import Block, Part, Terms
+from gpe_dolfinx.fem.derived import Part, Terms
 from gpe_dolfinx.fem.formulas import formula, rows
 from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.sparse import Pattern

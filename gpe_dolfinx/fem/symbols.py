@@ -1,10 +1,11 @@
 """The names that UFL expressions are written with. They hold no data, and need no mesh."""
 
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from gpe_dolfinx.fem.element import Element
 from gpe_dolfinx.meshes.cells import affine_domain
@@ -134,3 +135,13 @@ def depends_on(expression: Expr, symbol: Expr) -> bool:
 
 def is_wave(expression: Expr) -> bool:
     return all(isinstance(part, WaveSymbol) for part in each(expression))
+
+
+@lru_cache(maxsize=4096)
+def slope(expression: Expr, variable: Expr) -> Expr:
+    return expand_derivatives(ufl.diff(expression, variable))
+
+
+@lru_cache(maxsize=4096)
+def substituted(expression: Expr, old: Expr, new: Expr) -> Expr:
+    return ufl.replace(expression, dict(zip(each(old), each(new), strict=True)))

@@ -16,6 +16,11 @@ from gpe_dolfinx.stationary.energy import Landscape, Point, Sphere
 Array = np.ndarray
 
 
+def heaviest(point: Point) -> int:
+    """The first of the components with most mass, so that rounding does not choose."""
+    return int(np.argmax(point.masses > 0.999 * point.masses.max()))
+
+
 class Constraints:
     """On the masses N of the components: all of them, or their total and perhaps Σ m N."""
 
@@ -134,7 +139,7 @@ class CoupledEnergy(Sphere):
         """Each with its own mean field and μ, and with its own shape unless it is nearly empty."""
         views = []
         for a, landscape in enumerate(self.components):
-            row = a if point.masses[a] > 1e-8 * self.mass else point.masses.argmax()
+            row = a if point.masses[a] > 1e-8 * self.mass else heaviest(point)
             factor, mu = math.sqrt(self.mass / point.masses[row]), point.potentials[a]
             if self.constraints.masses is not None:
                 mu = point.potentials[row]

@@ -13,7 +13,7 @@ from gpe_dolfinx.fem.coupled import hamiltonian_for
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.stationary import existence, rotating, starts
-from gpe_dolfinx.stationary.coupled_energy import Constraints, CoupledEnergy
+from gpe_dolfinx.stationary.coupled_energy import Constraints, CoupledEnergy, heaviest
 from gpe_dolfinx.stationary.energy import Point
 from gpe_dolfinx.stationary.search import Search, lowest
 
@@ -65,7 +65,7 @@ def _starts(energy: CoupledEnergy) -> Iterator[Point]:
 def _textures(energy: CoupledEnergy, cloud: Point) -> Iterator[Array]:
     """The cloud shared evenly, side by side, in shells, and all in one component."""
     space, count, random = energy.space, len(cloud.u), np.random.default_rng(0)
-    own, view = energy.each_component(cloud)[cloud.masses.argmax()]
+    own, view = energy.each_component(cloud)[heaviest(cloud)]
     x = starts.unit_coordinates(energy).T
     x -= np.array([[own.mean(view, along)] for along in x])
     x /= np.sqrt([[max(own.mean(view, along**2), 1e-300)] for along in x])
@@ -75,12 +75,8 @@ def _textures(energy: CoupledEnergy, cloud: Point) -> Iterator[Array]:
 
     def shared(shares: Array) -> Array:
         phases = 1 if np.isrealobj(shapes) else np.exp(2j * np.pi * random.random((count, 1)))
-        return (
-            shapes
-            * phases
-            * (shares + _TRACE)
-            * (1 + _TRACE * np.outer(np.linspace(-1, 1, count), tilt))
-        )
+        lopsided = 1 + _TRACE * np.outer(np.linspace(-1, 1, count), tilt)
+        return shapes * phases * (shares + _TRACE) * lopsided
 
     def layered(height: Array, order: Array) -> Array:
         """Each component has its band of heights, which run from 0 to 1."""
@@ -103,7 +99,7 @@ def _waves(energy: CoupledEnergy, cloud: Point) -> Iterator[Array]:
     terms, space, count = energy.terms, energy.space, len(cloud.u)
     if not (terms.equation.velocity or terms.equation.spin_orbit):
         return
-    own, view = energy.each_component(cloud)[cloud.masses.argmax()]
+    own, view = energy.each_component(cloud)[heaviest(cloud)]
     symbols = np.zeros((2, space.dim, count, count), dtype=complex)
     for channel in terms.all_channels:
         for part in terms.hermitian:
