@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from solutions import ELEMENT_SCHEMES, gaussian, harmonic, orders, solved_by
+from solutions import ELEMENT_SCHEMES, gaussian, harmonic, orders, slow_at_order_6, solved_by
 
 from gpe_dolfinx import (
     Box,
@@ -46,7 +46,7 @@ SETTINGS = {
 
 @pytest.mark.parametrize(
     ("name", "scheme"),
-    [("lossy", scheme) for scheme in ELEMENT_SCHEMES]
+    [slow_at_order_6("lossy", scheme) for scheme in ELEMENT_SCHEMES]
     + [(name, s) for name in ("line", "rotating", "brick") for s in ("re", "gauss4", "es4")],
 )
 def test_the_tuned_step_agrees_with_the_assembled_one(name, scheme):

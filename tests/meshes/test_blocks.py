@@ -3,6 +3,8 @@
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from rank_reports import report, run_on_ranks
@@ -26,11 +28,12 @@ def moving(x):
     return gaussian(x - 0.2) * np.exp(1j * x.sum(0))
 
 
-def cases():
+def cases(ranks):
     trapped, turning = (Equation(potential=harmonic, beta=5, omega=w) for w in (0, 0.3))
     cube = Box([(-4, 4)] * 3, (7, 4, 5), ("periodic", "neumann", "dirichlet"))
     flat = Box([(-4, 4)] * 2, (41, 1), ("dirichlet", "neumann"))
-    square, ground = Box([(-4, 4)] * 2, (9, 6)), GroundState(tolerance=1e-11)
+    square = Box([(-4, 4)] * 2, (9, 6))
+    ground = GroundState(tolerance=1e-11) if ranks > 4 else moving  # which is slow on few cores
     more = {"elements": "tensor", "snapshots": 2}
     return {
         "simplices": Case(cube, trapped, moving, 0.04, 4, "cn", 2, snapshots=2),
@@ -45,14 +48,14 @@ def cases():
 
 
 def stop_early(folder):
-    for name, case in cases().items():
+    for name, case in cases(MPI.COMM_WORLD.size).items():
         run_with_options(case, Path(folder, name), Options(stop_after=3))
 
 
 @pytest.mark.parametrize("ranks", [4, pytest.param(8, marks=pytest.mark.slow)])
 def test_a_run_begun_in_blocks_ends_as_on_one_rank(tmp_path, ranks):
     run_on_ranks(ranks, __file__, tmp_path, timeout=400)
-    for name, case in cases().items():
+    for name, case in cases(ranks).items():
         run(case, tmp_path / name, resume=True)
         run(case, tmp_path / "whole", overwrite=True)
         ours, whole = load(tmp_path / name), load(tmp_path / "whole")

@@ -53,7 +53,9 @@ def test_gmsh_disks_reach_eight_digits(tmp_path, order, size):
     assert energy_error(MeshFile(path), order) < 1e-8
 
 
-@pytest.mark.parametrize(("order", "bound"), [(2, 2e-2), (3, 1e-3), (4, 5e-5)])
+@pytest.mark.parametrize(
+    ("order", "bound"), [(2, 2e-2), (3, 1e-3), pytest.param(4, 5e-5, marks=pytest.mark.slow)]
+)
 def test_gmsh_balls(tmp_path, order, bound):
     path = meshes.ball(tmp_path / "ball.msh", 0.5, ElementOrder=order, MshFileVersion=2.2)
     assert energy_error(MeshFile(path), order) < bound
@@ -93,7 +95,9 @@ def test_meshio_converts_a_curved_mesh(tmp_path):
     assert errors[0] == pytest.approx(errors[1], abs=1e-9)
 
 
-@pytest.mark.parametrize("scheme", ["cn", "re", "im", "lcn", "two-step", "gauss4"])
+@pytest.mark.parametrize(
+    "scheme", ["cn", "re", "im", "lcn", "two-step", pytest.param("gauss4", marks=pytest.mark.slow)]
+)
 def test_schemes_conserve_and_agree_with_the_assembled_solver(disk, scheme):
     case = with_scheme(stirred(disk), scheme)
     tuned = run(case)

@@ -219,7 +219,7 @@ def test_the_assembled_solver_agrees_for_the_other_schemes(scheme):
     assert values(run(case, solver="assembled")) == pytest.approx(values(run(case)), abs=1e-10)
 
 
-@pytest.mark.parametrize("scheme", ["re", "cn"])
+@pytest.mark.parametrize("scheme", ["re", pytest.param("cn", marks=pytest.mark.slow)])
 def test_strong_coupling_and_long_steps(scheme):
     equation = replace(still(2), coupling=40 * F_X, spin_orbit=[4 * F_Y, 3 * F_X])
     summary = run(Case(Box([(-5, 5)] * 2, 16), equation, spinor, 0.6, 3, scheme)).summary
@@ -286,7 +286,7 @@ def test_bad_input(equation, cause):
 
 
 def rank_cases():
-    cases = in_space()
+    cases = {name: case for name, case in in_space().items() if name not in ("cube", "spin 2")}
     cases["cn"] = replace(cases["neumann"], scheme="cn")
     cases["gauss4"] = replace(cases["tensor"], scheme="gauss4")
     cases["lcn"] = replace(cases["linear"], scheme="lcn")

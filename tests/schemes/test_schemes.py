@@ -18,6 +18,7 @@ from solutions import (
     gaussian,
     harmonic,
     orders,
+    slow_at_order_6,
     soliton_case,
     solved_by,
     time_orders,
@@ -53,7 +54,7 @@ SETTINGS = {
 }
 
 
-@pytest.mark.parametrize("scheme", FORM_SCHEMES)
+@pytest.mark.parametrize("scheme", list(map(slow_at_order_6, FORM_SCHEMES)))
 @pytest.mark.parametrize("method", SETTINGS)
 def test_the_tuned_step_solves_the_form_and_agrees_with_the_assembled_one(method, scheme):
     domain, equation, degree = SETTINGS[method]

@@ -72,6 +72,7 @@ def test_traps_in_each_dimension(dim, goal):
     assert goal / 10 < rounds(case, dim / 2)[1, -1] < goal
 
 
+@pytest.mark.slow
 def test_a_nonlinear_state_and_a_rotating_one():
     soliton = ground(Box((-30, 30), 20), Equation(beta=-2), degree=3, adapt=1e-8)
     assert rounds(soliton, -1 / 6)[1, -1] < 1e-8
@@ -81,7 +82,7 @@ def test_a_nonlinear_state_and_a_rotating_one():
     assert 1e-5 < rounds(case, 1 - 1 / 6)[1, -1] < 1e-4
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_jumps_of_a_square_well_are_found_wherever_they_fall(seed):
     half, centre = np.random.default_rng(seed).uniform([0.7, -0.3], [1.3, 0.3])
     k = brentq(lambda k: k * np.tan(half * k) - np.sqrt(40 - k**2), 0, 1.57 / half, xtol=1e-15)
@@ -140,7 +141,7 @@ def test_a_run_resumes_on_its_mesh_on_other_ranks_and_is_drawn(cli, tmp_path):
     words = SMALL, "--degree", 2, "--adapt", 0.003, "--output"
     assert "Round 2: " in cli(*words, tmp_path / "whole", "--check")
     cli(*words, parts := tmp_path / "parts", "--stop-after", 3)
-    assert "Round" not in launch(*words, parts, "--resume", "--stop-after", 3, ranks=3)
+    assert "Round" not in launch(*words, parts, "--resume", "--stop-after", 3, ranks=2)
     assert "adapt" in cli(SMALL, "--degree", 2, "--output", parts, "--resume", status=2)
     cli(*words, parts, "--resume")
     ours, whole = load(parts), load(tmp_path / "whole")

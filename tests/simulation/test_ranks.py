@@ -133,18 +133,16 @@ def test_ranks_agree(serial, ranks):
     assert abs(energy_change) < 1e-10
 
 
-def test_a_run_stopped_on_two_ranks_resumes_on_one_and_on_three(tmp_path):
+@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_run_stopped_on_two_ranks_resumes_on_another_number(tmp_path, ranks):
     run_on_ranks(2, __file__, "stop_early", tmp_path / "one")
-    shutil.copytree(tmp_path / "one", tmp_path / "three")
-    on_one, on_three = (
-        resume(tmp_path / "one"),
-        run_on_ranks(3, __file__, "resume", tmp_path / "three"),
-    )
+    shutil.copytree(tmp_path / "one", tmp_path / "more")
+    found = on_one = resume(tmp_path / "one")
+    if ranks > 1:
+        found = run_on_ranks(ranks, __file__, "resume", tmp_path / "more")
+        assert found["moved"] == pytest.approx(on_one["moved"], abs=1e-9)
     for name, case in restart_cases().items():
-        unbroken = pytest.approx(figures(run(case)), rel=1e-9, abs=1e-9)
-        assert on_one[name] == unbroken, name
-        assert on_three[name] == unbroken, name
-    assert on_three["moved"] == pytest.approx(on_one["moved"], abs=1e-9)
+        assert found[name] == pytest.approx(figures(run(case)), rel=1e-9, abs=1e-9), name
     assert on_one["moved"][0] == pytest.approx(on_one["ring"][0], rel=0.3)
 
 

@@ -34,8 +34,13 @@ def test_a_ferromagnet_has_one_energy_at_any_magnetisation(m):
     "method",
     [
         {},
-        {"domain": Box((-16, 16), 160), "degree": 4, "elements": "simplex"},
-        {"domain": Box((-16, 16), 256), "degree": 1, "scheme": "sp2"},
+        pytest.param(
+            {"domain": Box((-16, 16), 160), "degree": 4, "elements": "simplex"},
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            {"domain": Box((-16, 16), 256), "degree": 1, "scheme": "sp2"}, marks=pytest.mark.slow
+        ),
     ],
     ids=["tensor", "simplex", "spectral"],
 )
@@ -53,8 +58,14 @@ def test_spin_orbit_coupling_lowers_a_ferromagnet_by_its_recoil():
 
 @pytest.mark.parametrize(
     ("c1", "c2", "spin", "singlet"),
-    [(-1, 1, 2, 0), (-1, -15, 2, 0), (1, -1, 0, 0.2), (-1, -25, 0, 0.2), (1, 1, 0, 0)],
-    ids=["ferromagnetic", "barely ferromagnetic", "polar", "barely polar", "cyclic"],
+    [
+        (-1, -15, 2, 0),
+        (-1, -25, 0, 0.2),
+        (1, 1, 0, 0),
+        pytest.param(-1, 1, 2, 0, marks=pytest.mark.slow),
+        pytest.param(1, -1, 0, 0.2, marks=pytest.mark.slow),
+    ],
+    ids=["barely ferromagnetic", "barely polar", "cyclic", "ferromagnetic", "polar"],
 )
 def test_the_phases_of_spin_2(c1, c2, spin, singlet):
     line, equation = Box((-9, 9), 12), Equation(0.5, harmonic, 50, components=5, spin_beta=(c1, c2))
@@ -114,6 +125,7 @@ def test_a_moving_frame_lowers_the_energy_by_its_own():
         assert run(case).summary["final"]["energy"] == pytest.approx(0.5 - 4.5, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_rotating_mixture_of_like_atoms_is_no_higher_than_one_cloud():
     box, options = Box([(-6, 6)] * 2, 5), {"potential": harmonic, "beta": 30, "omega": 0.7}
     result, energy, _ = found(Equation(components=2, **options), box, 6, mass=[0.5, 0.5])

@@ -34,7 +34,9 @@ def test_the_2d_lattice(method):
     assert report["chemical_potential"] == pytest.approx(338.908, abs=1e-3)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [pytest.param(m, marks=[pytest.mark.slow] * (m == "dngf")) for m in METHODS]
+)
 def test_one_vortex_enters_a_rotating_cloud(method):
     equation = Equation(potential=harmonic, beta=30, omega=-0.65)
     wanted = GroundState(method=method, tolerance=1e-6)

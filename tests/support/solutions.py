@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from gpe_dolfinx import Box, Case, Equation, run
 from gpe_dolfinx.model.case import ELEMENT_SPLITTINGS, SCHEME_NAMES, SPECTRAL_SPLITTINGS
@@ -47,3 +48,8 @@ def orders(errors):
 
 def time_orders(case, steps):
     return orders([run(replace(case, steps=n)).summary["errors"]["l2"] for n in steps])
+
+
+def slow_at_order_6(*arguments):
+    """A test's arguments. It is slow if the last is a scheme of order 6, whose forms are many."""
+    return pytest.param(*arguments, marks=[pytest.mark.slow] * arguments[-1].endswith("6"))
