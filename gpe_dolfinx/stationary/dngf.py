@@ -27,10 +27,18 @@ def dngf(energy: Sphere, point: Point) -> Iterator[Point]:
                 solvers, energy.each_component(point), rows(point.gradient), strict=True
             )
         ]
-        if all(change is not None for change in changes) and energy.is_downhill(
-            point, new := energy.at(point.u - np.reshape(np.array(changes), point.u.shape))
-        ):
-            point = new
-        else:
+        new = None
+        if all(change is not None for change in changes):
+            step = np.reshape(np.array(changes), point.u.shape)
+            new = energy.at(point.u - step)
+        if new is None or not energy.is_downhill(point, new):
             delta /= 2
+        else:
+            # What is taken at u can make the steps swing to and fro, with hardly a gain.
+            if (
+                step.ndim > 1
+                and (dot := energy.space.dot)(new.gradient, step) < -dot(point.gradient, step) / 2
+            ):
+                delta /= 2
+            point = new
         yield point

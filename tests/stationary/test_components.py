@@ -113,6 +113,13 @@ def test_an_empty_component_and_unequal_masses_of_the_atoms(method):
     assert potentials == [pytest.approx(0.5), pytest.approx(1), None]
 
 
+def test_dngf_does_not_swing_under_a_coupling():
+    equation = Equation(components=2, potential=harmonic, coupling=[[0, 1], [1, 0]])
+    result, energy, _ = found(equation, Box((-7, 7), 8), method="dngf", max_iterations=500)
+    assert energy == pytest.approx(0.5 - 1, abs=1e-6)
+    assert result.summary["ground_state"]["iterations"] < 500
+
+
 def test_with_the_total_alone_the_cheaper_component_takes_all():
     equation = Equation(components=2, potential=harmonic, beta=[[30, 40], [40, 20]])
     assert found(equation)[2] == pytest.approx([0, 1], abs=1e-9)
