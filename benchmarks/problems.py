@@ -49,20 +49,21 @@ def case(problem: str = "patch", steps: int = 20, cells: int = 0) -> Case:
     boundary = "periodic" if problem == "periodic" else "dirichlet"
     box = Box([(-width / 2, width / 2)] * dim, cells, boundary)
     extra = (lambda rho: 5 * rho**2 + rho**2.5) if problem == "nonlinearity" else None
-    equation, initial = Equation(potential=trap, beta=1000, nonlinearity=extra), wells
+    # The first release runs this file too, so one component must need no later keyword.
+    equation, count = Equation(potential=trap, beta=1000, nonlinearity=extra), 1
     if problem == "spinor":
-        equation = Equation(potential=trap, beta=1000, components=3, spin_beta=30)
+        equation = Equation(potential=trap, beta=1000, components=(count := 3), spin_beta=30)
     elif problem.startswith("mixture"):
-        beta = 970 + 30 * np.eye(int(problem[-1]))
-        equation = Equation(potential=trap, beta=beta, components=len(beta))
-    if (count := equation.components) > 1:
-        initial = [
-            lambda x, a=a: wells(x) * np.exp(1j * a * x[0]) / count**0.5 for a in range(count)
-        ]
+        count = int(problem[-1])
+        equation = Equation(potential=trap, beta=970 + 30 * np.eye(count), components=count)
+
+    def shared(x):
+        return wells(x) * np.exp(1j * np.outer(range(count), x[0])) / count**0.5
+
     return Case(
         domain=MeshFile(MESH) if problem == "unstructured" else box,
         equation=equation,
-        initial=initial,
+        initial=shared if count > 1 else wells,
         end_time=steps * MOTT_STEP * (100 if problem == "long_steps" else 1),
         steps=steps,
     )

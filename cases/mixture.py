@@ -28,6 +28,6 @@ def case(beta: float = 500, across: float = 700) -> Case:
         equation=mixture(beta, across),
         initial=GroundState(mixture(beta, 0.9 * beta), mass=[0.5, 0.5]),
         scheme="sp4",
-        end_time=4.5,
-        steps=300,
+        end_time=4,
+        steps=600,
     )

@@ -2,7 +2,7 @@
 
 All atoms start in m = 0, with a faint seed in m = 1 and -1. Below a quadratic Zeeman energy of
 q = 2 |c1| n the seed grows, at the rate |c1| n if q is half of that. Units: hbar = m = n = 1.
-Cost: COST
+Cost: seconds, for an error of 2e-6.
 
     python -m gpe_dolfinx cases/spinor.py
     python -m gpe_dolfinx plot results/spinor      # draws spin.png too
