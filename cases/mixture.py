@@ -2,7 +2,7 @@
 
 The repulsion between them is suddenly raised above that within each, and a slight tilt of one trap
 decides where the domains form. Units: hbar = m = 1, and the trap's frequency.
-Cost: COST
+Cost: seconds, for an error below 1e-6.
 
     python -m gpe_dolfinx cases/mixture.py
 """
