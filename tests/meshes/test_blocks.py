@@ -52,7 +52,8 @@ def stop_early(folder):
         run_with_options(case, Path(folder, name), Options(stop_after=3))
 
 
-@pytest.mark.parametrize("ranks", [4, pytest.param(8, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [4, 8])
 def test_a_run_begun_in_blocks_ends_as_on_one_rank(tmp_path, ranks):
     run_on_ranks(ranks, __file__, tmp_path, timeout=400)
     for name, case in cases(ranks).items():

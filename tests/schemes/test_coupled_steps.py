@@ -82,7 +82,8 @@ def converged():
     }
 
 
-@pytest.mark.parametrize("problem", ["everything", pytest.param("mixture", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", ["everything", "mixture"])
 @pytest.mark.parametrize("scheme", SCHEME_NAMES)
 def test_orders_are_those_of_one_component(converged, problem, scheme):
     (equation, true), order = converged[problem], int(scheme[-1]) if scheme[-1] in "46" else 2
@@ -315,6 +316,7 @@ def halves(folder):
         run_with_options(case, folder / name, Options(stop_after=2))
 
 
+@pytest.mark.slow
 def test_ranks_agree_and_restart_is_exact(tmp_path, monkeypatch):
     monkeypatch.setattr("gpe_dolfinx.simulation.recorder.FolderRecorder.draw", lambda _: None)
     run_on_ranks(2, __file__, tmp_path)

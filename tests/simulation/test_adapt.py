@@ -83,6 +83,7 @@ def test_a_nonlinear_state_and_a_rotating_one():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_jumps_of_a_square_well_are_found_wherever_they_fall(seed):
     half, centre = np.random.default_rng(seed).uniform([0.7, -0.3], [1.3, 0.3])
     k = brentq(lambda k: k * np.tan(half * k) - np.sqrt(40 - k**2), 0, 1.57 / half, xtol=1e-15)
@@ -90,6 +91,7 @@ def test_the_jumps_of_a_square_well_are_found_wherever_they_fall(seed):
     assert rounds(ground(Box((-5, 5), 10), well, degree=3, adapt=1e-7), k**2 / 2)[1, -1] < 2e-7
 
 
+@pytest.mark.slow
 def test_each_component_gets_its_cells():
     wide_and_narrow = [harmonic, lambda x: 100 * harmonic(x - 2)]
     mixture = Equation(potential=wide_and_narrow, components=2)
@@ -200,6 +202,7 @@ def energies(folder):
     return [[(s := run(case).summary)["nodes"], s["final"]["energy"]] for case in cases]
 
 
+@pytest.mark.slow
 def test_ranks_agree_within_the_goal(tmp_path):
     meshes.l_shape(tmp_path / "corner.msh")
     meshes.ball(tmp_path / "ball.msh", 0.6, ElementOrder=2)

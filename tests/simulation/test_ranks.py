@@ -116,7 +116,7 @@ def serial():
     return answers()
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 def test_ranks_agree(serial, ranks):
     found = run_on_ranks(ranks, __file__, "answers") if ranks > 1 else serial
     for name, expected in serial["agree"].items():
@@ -133,7 +133,8 @@ def test_ranks_agree(serial, ranks):
     assert abs(energy_change) < 1e-10
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 3])
 def test_a_run_stopped_on_two_ranks_resumes_on_another_number(tmp_path, ranks):
     run_on_ranks(2, __file__, "stop_early", tmp_path / "one")
     shutil.copytree(tmp_path / "one", tmp_path / "more")
@@ -146,7 +147,8 @@ def test_a_run_stopped_on_two_ranks_resumes_on_another_number(tmp_path, ranks):
     assert on_one["moved"][0] == pytest.approx(on_one["ring"][0], rel=0.3)
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_the_lowest_vortex_lattice_is_found(ranks):
     found = run_on_ranks(ranks, __file__, "vortex_lattice")
     assert found["energy"] <= 3.23664
