@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from gpe_dolfinx.fem import formulas
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.output import checkpoints, folder
@@ -39,8 +40,8 @@ def require_free(path: Path, comm: MPI.Comm, overwrite: bool) -> None:
 
 def _occupied(space: Space, u: np.ndarray) -> list[tuple[int, np.ndarray]]:
     """The components that are more than noise."""
-    peaks = [space.largest(np.abs(row)) for row in np.atleast_2d(u)]
-    return [pair for pair in enumerate(np.atleast_2d(u)) if peaks[pair[0]] >= 1e-3 * max(peaks)]
+    peaks = [space.largest(np.abs(row)) for row in formulas.rows(u)]
+    return [(a, row) for a, row in enumerate(formulas.rows(u)) if peaks[a] >= 1e-3 * max(peaks)]
 
 
 class Recorder:

@@ -44,11 +44,8 @@ def snapshot_schedule(case: Case, planned: int, space: Space) -> Schedule:
         return Schedule(steps=frozenset(steps))
     if wanted is None:
         wanted = 128 if space.dim == 1 else 32
-        while (
-            wanted > 8
-            and wanted * 8 * len(field_makers(case.fields, case.equation.components)) * space.nodes
-            > _SNAPSHOT_BYTES
-        ):
+        arrays = len(field_makers(case.fields, case.equation.components))
+        while wanted > 8 and wanted * 8 * arrays * space.nodes > _SNAPSHOT_BYTES:
             wanted //= 2
     assert isinstance(wanted, int)
     return Schedule(max(1, planned / wanted), frozenset([case.steps])) if wanted else Schedule()

@@ -1,7 +1,6 @@
 """Solving with the step matrix of several components, by the methods for one."""
 
 import math
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from petsc4py import PETSc
 
 from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.runtime.parallel import total
-from gpe_dolfinx.solvers.petsc_tools import by_rows, precondition, shell, weakly, wrap
+from gpe_dolfinx.solvers.petsc_tools import by_rows, context_of, precondition, shell, wrap
 from gpe_dolfinx.solvers.preconditioner import Preconditioner, ScalarPreconditioner
 from gpe_dolfinx.solvers.step_matrix import CoupledStepMatrix, step_matrix_for
 
@@ -43,7 +42,7 @@ class CoupledPreconditioner(Preconditioner):
             ksp.setOperators(shell(self._vectors[0], self.matrix))
             ksp.setType("fgmres")
             ksp.setGMRESRestart(60)
-            precondition(ksp, SimpleNamespace(apply=weakly(self._inner)))
+            precondition(ksp, context_of(apply=self._inner))
         elif not sum(block.escalate() for block in self._blocks):
             return False
         self._look()

@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from gpe_dolfinx.kernels.vectors import add_multiple, combine
 from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.solvers.anderson import Anderson
 from gpe_dolfinx.solvers.newton import Jacobian, Newton
-from gpe_dolfinx.solvers.petsc_tools import precondition, shell, weakly
+from gpe_dolfinx.solvers.petsc_tools import context_of, precondition, shell, weakly
 from gpe_dolfinx.solvers.preconditioner import Preconditioner
 from gpe_dolfinx.solvers.step_matrix import step_matrix_for
 from gpe_dolfinx.solvers.stepper import Stepper
@@ -25,11 +24,6 @@ Array = np.ndarray
 
 _REMEMBERED = 4  # steps, for the first guess
 _FEW = 5  # iterations, which are not worth accelerating
-
-
-def _context(**methods: Any) -> object:
-    """For a Python PC or matrix."""
-    return SimpleNamespace(**{name: weakly(method) for name, method in methods.items()})
 
 
 def _mix(out: Array, matrix: Array, stages: Array) -> None:
@@ -56,7 +50,7 @@ class NonlinearSolver(ABC):
         )
         quick.snes.setJacobian(lambda *_: None, shell(quick.residual_vector, self._operator()))
         quick.snes.getKSP().setType("preonly")
-        precondition(quick.snes.getKSP(), _context(apply=self._accelerated))
+        precondition(quick.snes.getKSP(), context_of(apply=self._accelerated))
         quick.configure()
         self._anderson = Anderson(self._space.comm, quick.residual_vector.local_size)
 
@@ -106,7 +100,7 @@ class NonlinearSolver(ABC):
         ksp = newton.snes.getKSP()
         ksp.setType("fgmres")
         ksp.setTolerances(rtol=1e-5, max_it=300)
-        precondition(ksp, _context(apply=self._plain))
+        precondition(ksp, context_of(apply=self._plain))
         newton.configure()
         return newton
 
@@ -211,7 +205,7 @@ class StageSolver(NonlinearSolver):
         super().__init__(stepper, form, stepper.u, [variables[y] for y in form.unknowns], inverses)
 
     def _operator(self) -> object:
-        return _context(mult=self._multiply)
+        return context_of(mult=self._multiply)
 
     def _multiply(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         (modes, images), owned = self._work, self._space.owned

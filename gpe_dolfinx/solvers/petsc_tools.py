@@ -4,6 +4,7 @@ import math
 import re
 import weakref
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 from mpi4py import MPI
@@ -56,6 +57,11 @@ def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
     """A callback that does not hold its object: Python cannot free a cycle through PETSc."""
     reference: Any = weakref.WeakMethod(method)
     return lambda *arguments: reference()(*arguments)
+
+
+def context_of(**methods: Callable[..., Any]) -> object:
+    """For a Python PC or matrix."""
+    return SimpleNamespace(**{name: weakly(method) for name, method in methods.items()})
 
 
 def wrap(space: Space, values: Array) -> PETSc.Vec:
