@@ -8,6 +8,7 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - petsc4py>=3.23.5
+  - slepc4py
   - mpich
   - mpi4py>=4
   - c-compiler

@@ -13,7 +13,13 @@ if TYPE_CHECKING:
     from gpe_dolfinx.model.case import Case
     from gpe_dolfinx.model.domains import Box, MeshFile
     from gpe_dolfinx.model.equation import Equation
-    from gpe_dolfinx.model.initial import GroundState, Imprint, SavedState
+    from gpe_dolfinx.model.initial import (
+        GroundState,
+        Imprint,
+        SavedState,
+        StationaryState,
+        WithMode,
+    )
     from gpe_dolfinx.model.tabulated import TabulatedPotential
     from gpe_dolfinx.output.saved_run import load
     from gpe_dolfinx.runtime.errors import InputError, NumericalError
@@ -32,7 +38,9 @@ __all__ = [
     "Result",
     "SavedState",
     "Simulation",
+    "StationaryState",
     "TabulatedPotential",
+    "WithMode",
     "load",
     "run",
 ]
@@ -43,7 +51,7 @@ _MODULES = {
     "model.case": ("Case",),
     "model.domains": ("Box", "MeshFile"),
     "model.equation": ("Equation",),
-    "model.initial": ("GroundState", "Imprint", "SavedState"),
+    "model.initial": ("GroundState", "Imprint", "SavedState", "StationaryState", "WithMode"),
     "model.tabulated": ("TabulatedPotential",),
     "output.saved_run": ("load",),
     "simulation.api": ("Result", "Simulation"),

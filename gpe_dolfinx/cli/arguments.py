@@ -1,4 +1,4 @@
-"""Parsing that the commands share."""
+"""Parsing and printing that the commands share."""
 
 import argparse
 import math
@@ -70,3 +70,12 @@ def add_case_arguments(parser: Parser) -> None:
     add("--solver", default="auto", metavar="auto|assembled", help="assembled: plain DOLFINx")
     add("--petsc", default="", metavar='"OPTIONS"', help='such as "-ksp_monitor"')
     add("--ignore-memory", action="store_true", help="try a job that seems too large")
+
+
+def aligned(lines: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
+    """A table, with a note after each line."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join([*map(str.rjust, line, widths), note]).rstrip()
+        for line, note in zip(lines, notes, strict=True)
+    )

@@ -61,19 +61,24 @@ def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
     return settings
 
 
+class RefusedByCase(InputError):
+    """The user's code has raised an error."""
+
+
 @contextmanager
 def _users_code(path: Path) -> Iterator[None]:
     try:
         with relative_to(path.parent):
             yield
     except (Exception, SystemExit) as error:
-        raise InputError(f"In the case file {path.name}: {describe(error)}") from error
+        raise RefusedByCase(f"In the case file {path.name}: {describe(error)}") from error
 
 
 def load(path: Path, settings: dict[str, Any]) -> Case:
     module = types.ModuleType("gpe_dolfinx_case")
     module.__file__, sys.modules[module.__name__] = str(path), module
-    sys.path.insert(0, str(path.parent))  # for helper modules beside it
+    if str(path.parent) not in sys.path[:1]:
+        sys.path.insert(0, str(path.parent))  # for helper modules beside it
     with _users_code(path):
         source = path.read_bytes()
         if source[:2] in (b"\xff\xfe", b"\xfe\xff"):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from gpe_dolfinx.cli.arguments import Parser, add_case_arguments
+from gpe_dolfinx.cli.arguments import Parser, add_case_arguments, aligned
 from gpe_dolfinx.cli.run_command import load_case
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import scheme_name
@@ -72,11 +72,7 @@ def table(rows: Sequence[dict[str, Any]]) -> str:
         blow_up = row["blow_up_time"]
         note = "" if blow_up is None else f"energy blow-up from t = {blow_up:.3g}"
         notes.append(f"FAILED: {row['message']}" if row["status"] == "failed" else note)
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(
-        "  ".join([*map(str.rjust, line, widths), note]).rstrip()
-        for line, note in zip(lines, notes, strict=True)
-    )
+    return aligned(lines, notes)
 
 
 def execute(arguments: argparse.Namespace) -> int:

@@ -7,7 +7,7 @@ from contextlib import nullcontext, redirect_stdout
 from functools import partial
 from io import StringIO
 
-from gpe_dolfinx.cli import compare_command, run_command
+from gpe_dolfinx.cli import compare_command, run_command, sweep_command
 from gpe_dolfinx.cli.arguments import Parser
 from gpe_dolfinx.runtime import signals, stack
 from gpe_dolfinx.runtime.errors import GPEError
@@ -36,14 +36,14 @@ def _plot(words: Sequence[str]) -> int:
 
 
 def _compute(words: Sequence[str]) -> int:
-    is_study = words[:1] == ["compare"]
-    command = compare_command if is_study else run_command
+    studies = {"compare": compare_command, "sweep": sweep_command}
+    command = studies.get(words[0] if words else "", run_command)
     with redirect_stdout(sys.stdout if is_first_rank() else StringIO()):
-        arguments = command.make_parser().parse(words[is_study:])
+        arguments = command.make_parser().parse(words[command is not run_command :])
     stack.require()
     show_messages()
-    # A study saves each run as it ends, so it has nothing to do on a signal.
-    with nullcontext() if is_study else signals.noted():
+    # A comparison saves each run as it ends, so it has nothing to do on a signal.
+    with nullcontext() if command is compare_command else signals.noted():
         return command.execute(arguments)
 
 

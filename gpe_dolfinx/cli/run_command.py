@@ -6,7 +6,7 @@ import shlex
 import sys
 from pathlib import Path
 from time import monotonic, time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gpe_dolfinx import __version__
 from gpe_dolfinx.cli import case_files
@@ -17,9 +17,13 @@ from gpe_dolfinx.model.equation import Equation, is_driven
 from gpe_dolfinx.model.matrices import of_each
 from gpe_dolfinx.runtime.messages import collecting, log
 
+if TYPE_CHECKING:
+    from gpe_dolfinx.simulation.control import Options
+
 _EXAMPLES = """\
 other commands, each with its own --help:
   gpe-dolfinx compare CASE ...   errors and times of several schemes, steps and meshes
+  gpe-dolfinx sweep CASE NAME=.. a run for each value of a keyword
   gpe-dolfinx plot DIR           pictures and a movie of a saved run
   gpe-dolfinx --list             the bundled cases
 
@@ -42,28 +46,38 @@ def case_list() -> str:
 def make_parser() -> Parser:
     description = "Solve the Gross-Pitaevskii equation that a case file describes."
     parser = Parser("gpe-dolfinx", description, _EXAMPLES.format(cases=case_list()))
+    add_run_arguments(parser)
+    add = parser.add_argument
+    add("--list", action="version", version=case_list(), help="list the bundled cases and exit")
+    add("--version", action="version", version=f"gpe_dolfinx {__version__}")
+    return parser
+
+
+def add_run_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("--scheme", help=", ".join(SCHEME_NAMES))
     add("--cells", type=cell_counts, metavar="N", help="per axis of a Box: 200, or 200x100")
     add("--steps", type=number, metavar="N", help="without --end-time, keeps the end time")
+    add(
+        "--modes", type=number, metavar="N", help="the lowest Bogoliubov modes of the initial state"
+    )
     add_case_arguments(parser)
     add("--check", action="store_true", help="estimate the error from companion runs")
     add("--accuracy", type=number, metavar="EPS", help="choose steps and cells for this error")
     add("--stop-after", type=number, metavar="N", help="stop, resumably, after N more steps")
     add("--walltime", type=duration, metavar="H:MM:SS", help="stop, resumably, by this time")
     add("--checkpoint-every", type=duration, default=900, metavar="H:MM:SS", help="default 0:15:00")
-    add("--list", action="version", version=case_list(), help="list the bundled cases and exit")
-    add("--version", action="version", version=f"gpe_dolfinx {__version__}")
-    return parser
 
 
-def load_case(arguments: argparse.Namespace, **changes: Any) -> tuple[Case, dict[str, Any]]:
+def load_case(
+    arguments: argparse.Namespace, swept: dict[str, Any] | None = None, **changes: Any
+) -> tuple[Case, dict[str, Any]]:
     """The case as the options change it, and where it came from. Sets the PETSc options too."""
     from petsc4py import PETSc
 
     PETSc.Options().insertString(arguments.petsc)
     path, settings = case_files.find(arguments.case), case_files.parse_settings(arguments.set)
-    case = case_files.load(path, settings)
+    case = case_files.load(path, settings | (swept or {}))
     changes |= {
         name: getattr(arguments, name) for name in ("degree", "elements", "energy_shift", "adapt")
     }
@@ -75,17 +89,17 @@ def load_case(arguments: argparse.Namespace, **changes: Any) -> tuple[Case, dict
     }
 
 
-@collecting()
-def execute(arguments: argparse.Namespace) -> int:
+def run_changes(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {n: getattr(arguments, n) for n in ("scheme", "cells", "steps", "end_time", "modes")}
+
+
+def run_options(arguments: argparse.Namespace, origin: dict[str, Any]) -> "Options":
     import psutil
 
-    from gpe_dolfinx.simulation.control import Interrupted, Options
-    from gpe_dolfinx.studies.running import run_and_check
+    from gpe_dolfinx.simulation.control import Options
 
-    changes = {name: getattr(arguments, name) for name in ("scheme", "cells", "steps", "end_time")}
-    case, origin = load_case(arguments, **changes)
     stop_after, walltime = arguments.stop_after, arguments.walltime
-    options = Options(
+    return Options(
         solver=arguments.solver,
         resume=arguments.resume,
         overwrite=arguments.overwrite,
@@ -98,6 +112,15 @@ def execute(arguments: argparse.Namespace) -> int:
         check=arguments.check,
         accuracy=arguments.accuracy,
     )
+
+
+@collecting()
+def execute(arguments: argparse.Namespace) -> int:
+    from gpe_dolfinx.simulation.control import Interrupted
+    from gpe_dolfinx.studies.running import run_and_check
+
+    case, origin = load_case(arguments, **run_changes(arguments))
+    options = run_options(arguments, origin)
     output = Path(arguments.output or Path("results", origin["case"]))
     try:
         result = run_and_check(case, output, options)
@@ -144,7 +167,20 @@ def _closing_lines(case: Case, summary: dict[str, Any], table: dict[str, Any], o
             "Estimated relative error: {total:.1e} ({time:.1e} from the steps, {space:.1e} from "
             "the mesh); of the density {density:.1e}.".format(**estimate)
         )
-    files = ("summary.json", "diagnostics.csv", "fields.xdmf", "fields.vtkhdf", "density.png")
+    if modes := summary["modes"]:
+        lines.append("Mode     frequency   growth rate")
+        lines += [
+            "{:4}  {frequency:12.7f}  {growth_rate:12.7f}".format(number, **mode)
+            for number, mode in enumerate(modes)
+        ]
+    files = (
+        "summary.json",
+        "diagnostics.csv",
+        "modes.csv",
+        "fields.xdmf",
+        "fields.vtkhdf",
+        "density.png",
+    )
     lines.append(f"In {output}: {', '.join(name for name in files if (output / name).exists())}.")
     if warnings := summary["warnings"]:
         lines.append("The warnings, once more:")

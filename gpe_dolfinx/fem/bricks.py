@@ -1,6 +1,7 @@
 """Derivatives on tensor elements, applied axis by axis with no matrix stored."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -205,6 +206,29 @@ class Derivatives:
         layout.exchange(brick)
         add = bricks.product_kernel(self.space.dim, self.space.degree, parts, not self.is_real)
         add(y.view(float), complex(factor), self.mass, brick, layout.shape, tables, row)
+
+    def entries(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Rows, columns and values, from each line of nodes in each of this rank's cells."""
+        space, element = self.space, self.space.element
+        shape, slope = (
+            [space.degree + 1] * space.dim,
+            element.line_weights[:, None] * element.line_slopes,
+        )
+        nodes, weights = space.cell_nodes.reshape(-1, *shape), element.weights.reshape(shape)
+        for axis, (speed, width) in enumerate(
+            zip(self.speeds, space.box_layout.widths, strict=True)
+        ):
+            lines = np.moveaxis(nodes, -1 - axis, -1)[..., None]
+            values = self.diffusivities[axis] / width * self._stiffness
+            if speed is not None:
+                block = [len(line) for line in space.box_layout.lattice.owned][::-1]
+                nodal = np.zeros(space.size)
+                nodal[: space.owned] = np.broadcast_to(speed, block).ravel()
+                space.halo.update(nodal)
+                values = values + 1j * nodal[lines] * (slope - slope.T)
+            across = space.volumes[0] / width * weights.sum(axis=-1 - axis)[..., None, None]
+            i, j, values = np.broadcast_arrays(lines, lines.swapaxes(-1, -2), across * values)
+            yield i.ravel(), j.ravel(), values.ravel()
 
     def solve_shifted(self, values: Array, shift: float) -> Array:
         """(shift − Σ κ_j ∂_j²)⁻¹ values, at this rank's own nodes."""

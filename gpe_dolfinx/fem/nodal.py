@@ -27,6 +27,10 @@ class DiagonalPattern(Pattern):
     def zeros(self) -> Array:
         return np.zeros(self.space.size)
 
+    def entries(self, symmetric: Array, skew: Array | None = None) -> tuple[Array, Array, Array]:
+        nodes = np.arange(self.space.size)
+        return nodes, nodes, symmetric
+
     def diagonal(self, matrix: Array) -> Array:
         self.space.halo.update(diagonal := matrix.copy())
         return diagonal

@@ -1,5 +1,6 @@
 """The linear terms of one equation on one space, as matrices."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -52,12 +53,22 @@ class Operator:
         for y_row, x_row in zip(rows(y), rows(x), strict=True):
             self.add_rest(y_row, x_row, 1.0)
 
+    def times(self, x: Array) -> Array:
+        self.add_product(y := np.zeros_like(x), x)
+        return self.pattern.finish(y)
+
     def add_rest(self, y: Array, x: Array, factor: complex) -> None:
         """y += factor (operator − symmetric) x."""
         if self.skew is not None:
             self.pattern.add_skew(y, x, 1j * factor, self.skew)
         if self.derivatives is not None:
             self.derivatives.add_product(y, x, factor)
+
+    def entries(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Rows, columns and values, whose sum is this rank's share of the matrix."""
+        yield self.pattern.entries(self.symmetric, self.skew)
+        if self.derivatives is not None:
+            yield from self.derivatives.entries()
 
     def expectation(self, x: Array) -> float:
         self.add_product(y := np.zeros_like(x), x)

@@ -1,5 +1,6 @@
 """The finite element space, as arrays for the kernels and as DOLFINx spaces for the forms."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from typing import Any
@@ -182,6 +183,15 @@ class Space:
         pairs = zip(left, right, strict=True) if left.ndim > 1 else [(left, right)]
         ours = sum(np.vdot(a[: self.owned], b[: self.owned]).real for a, b in pairs)
         return float(total(self.comm, ours))
+
+    def dots(self, lefts: np.ndarray, rights: np.ndarray) -> np.ndarray:
+        """The matrix of those between two stacks of arrays."""
+        first, second = (
+            np.ascontiguousarray(each[..., : self.owned]).view(float) for each in (lefts, rights)
+        )
+        length = math.prod(first.shape[1:])
+        flat = first.reshape(len(first), length) @ second.reshape(len(second), length).T
+        return total(self.comm, flat)
 
     def largest(self, values: np.ndarray) -> float:
         return self.comm.allreduce(float(values.max(initial=-np.inf)), MPI.MAX)

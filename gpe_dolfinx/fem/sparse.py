@@ -36,6 +36,12 @@ class Pattern:
     def rows(self) -> Array:
         return np.repeat(np.arange(self.space.size, dtype=np.uint32), np.diff(self.starts))
 
+    def entries(self, symmetric: Array, skew: Array | None = None) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of symmetric + i skew, in both triangles."""
+        i, j = self.rows(), self.columns
+        upper = np.where(i == j, symmetric / 2, symmetric) + (0 if skew is None else 1j * skew)
+        return np.r_[i, j], np.r_[j, i], np.r_[upper, upper.conj()]
+
     def diagonal(self, matrix: Array) -> Array:
         diagonal = matrix.take(self.starts[:-1])
         self.space.halo.accumulate(diagonal)

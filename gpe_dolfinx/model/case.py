@@ -52,8 +52,8 @@ class Case:
 
     Args:
         domain: A `Box`, a `MeshFile` or a `dolfinx.mesh.Mesh`.
-        initial: A function of x, a `GroundState`, a `SavedState` or an `Imprint`; or a list of
-            those, with one for each component.
+        initial: A function of x, a `GroundState`, `StationaryState`, `SavedState`, `Imprint` or
+            `WithMode`; or a list of those, with one for each component.
         exact: The exact solution u(x, t), to measure errors against.
         observables: For each name, a real f(x, u) whose integral joins the diagnostics.
         snapshots: The number of equal intervals between snapshots (0 for none), or their times.
@@ -63,6 +63,7 @@ class Case:
         energy_shift: The scheme advances exp(i energy_shift t) u. "auto" is the chemical potential
             of the initial state.
         adapt: Refine the mesh for the initial state, to this relative error in its energy.
+        modes: So many Bogoliubov modes of the initial state, which must be stationary.
     """
 
     domain: Any
@@ -81,6 +82,7 @@ class Case:
     elements: str = "simplex"
     energy_shift: float | str = 0
     adapt: float | None = None
+    modes: int = 0
 
     def __post_init__(self) -> None:
         # By its attributes, so that describing a case need not import DOLFINx.
@@ -100,6 +102,7 @@ class Case:
             steps=checks.whole("steps", self.steps, 0),
             scheme=scheme_name(self.scheme),
             degree=checks.whole("degree", self.degree, 1),
+            modes=checks.whole("modes", self.modes, 0),
         )
         if self.end_time < 0 or (self.steps and not self.end_time):
             raise InputError(f"end_time must be positive, not {self.end_time:g}.")

@@ -55,29 +55,37 @@ class GroundState:
             _check_constraints(self, self.equation)
 
     def _check_masses(self) -> None:
-        masses = checks.reals("mass", self.mass)
-        if len(masses) == 1:
-            checks.store(self, mass=checks.positive("mass", masses[0]))
-        elif min(masses, default=0) < 0 or not any(masses):
-            raise InputError(f"Each mass must be zero or more, and not all zero: {list(masses)}.")
-        else:
-            checks.store(self, mass=masses)
+        checks.store(self, mass=_checked_mass(self.mass))
         if self.magnetisation is not None:
             checks.store(self, magnetisation=checks.real("magnetisation", self.magnetisation))
-            if len(masses) > 1:
+            if isinstance(self.mass, tuple):
                 raise InputError("A list of masses fixes the magnetisation too: give only one.")
 
 
-def _check_constraints(state: GroundState, equation: Equation) -> None:
+def _checked_mass(mass: Any) -> float | tuple[float, ...]:
+    if len(masses := checks.reals("mass", mass)) == 1:
+        return checks.positive("mass", masses[0])
+    if min(masses, default=0) < 0 or not any(masses):
+        raise InputError(f"Each mass must be zero or more, and not all zero: {list(masses)}.")
+    return masses
+
+
+def _check_constraints(state: "GroundState | StationaryState", equation: Equation) -> None:
     count, mixers = equation.components, mixing(equation)
-    if isinstance(state.mass, tuple):
-        if len(state.mass) != count:
-            raise InputError(f"mass has {len(state.mass)} values, with components={count}.")
+    for name, plural in (("mass", "masses"), ("chemical_potential", "chemical potentials")):
+        if not isinstance(values := getattr(state, name, None), tuple):
+            continue
+        if len(values) != count:
+            raise InputError(f"{name} has {len(values)} values, with components={count}.")
         if mixers:
+            can_magnetise = mixers[0] == "spin_beta" and isinstance(state, GroundState)
             raise InputError(
-                f"The masses cannot be fixed separately, since {mixers[0]} mixes the components. "
-                f"Give the total mass{', and a magnetisation' * (mixers[0] == 'spin_beta')}."
+                f"The {plural} cannot be fixed separately, since {mixers[0]} mixes the components. "
+                f"Give {'the total mass' if name == 'mass' else 'one'}"
+                f"{', and a magnetisation' * can_magnetise}."
             )
+    if isinstance(state, StationaryState):
+        return
     if state.magnetisation is not None:
         if count == 1:
             raise InputError("magnetisation needs an equation with several components.")
@@ -92,6 +100,58 @@ def _check_constraints(state: GroundState, equation: Equation) -> None:
         raise InputError("inverse-iteration cannot do several components. Use auto or dngf.")
     if isinstance(state.guess, tuple) and len(state.guess) != count:
         raise InputError(f"guess has {len(state.guess)} entries, with components={count}.")
+
+
+@dataclass(frozen=True)
+class StationaryState:
+    """The solution of H(u) u = μ u that has the nodes and the winding of a guess.
+
+    Args:
+        guess: Any initial state.
+        equation: None means the case's own. V(x, t) is taken at t = 0; absorption is ignored.
+        mass: The total, or a list with that of each component. It is 1 if nothing is fixed.
+        chemical_potential: To be fixed in place of the mass: one number, or a list.
+    """
+
+    guess: Any
+    equation: Equation | None = None
+    mass: Any = None
+    chemical_potential: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.equation, Equation | None):
+            raise InputError(f"StationaryState takes an Equation or None, not {self.equation!r}.")
+        checks.store(self, guess=checked_initial(self.guess, "guess"))
+        if self.chemical_potential is None:
+            checks.store(self, mass=_checked_mass(1 if self.mass is None else self.mass))
+        elif self.mass is not None:
+            raise InputError(
+                "Fix the mass or the chemical_potential of a StationaryState, not both."
+            )
+        else:
+            each = checks.reals("chemical_potential", self.chemical_potential)
+            checks.store(self, chemical_potential=each[0] if len(each) == 1 else each)
+
+
+@dataclass(frozen=True)
+class WithMode:
+    """A stationary state with one of its Bogoliubov modes added.
+
+    Args:
+        mode: Its place in the list of modes, from 0. None means the one that grows fastest, or
+            the first if none grows.
+        amplitude: The L² norm of what is added, relative to that of the state.
+    """
+
+    state: Any
+    mode: int | None = None
+    amplitude: float = 0.01
+
+    def __post_init__(self) -> None:
+        amplitude = checks.real("amplitude", self.amplitude)
+        checks.store(self, state=checked_initial(self.state), amplitude=amplitude)
+        if self.mode is not None:
+            checks.store(self, mode=checks.whole("mode", self.mode, 0))
 
 
 @dataclass(frozen=True, init=False)
@@ -134,30 +194,40 @@ class Imprint:
         checks.store(self, vortices=vortices)
 
 
-type InitialState = UserFunction | GroundState | SavedState | Imprint | tuple[InitialState, ...]
+Sought = GroundState | StationaryState
+Described = Sought | SavedState | Imprint | WithMode
+type InitialState = UserFunction | Described | tuple[InitialState, ...]
 
 
-def checked_initial(state: Any) -> InitialState:
+def checked_initial(state: Any, name: str = "initial") -> InitialState:
     if isinstance(state, type):
-        raise InputError(f"initial is the class {state.__name__}: write {state.__name__}(...).")
-    if isinstance(state, GroundState | SavedState | Imprint):
+        raise InputError(f"{name} is the class {state.__name__}: write {state.__name__}(...).")
+    if isinstance(state, Described):
         return state
     if isinstance(state, list | tuple) or (
         isinstance(state, np.ndarray) and state.ndim == 1 and len(state) < 16
     ):
         each = tuple(map(checked_initial, state))
         return each[0] if len(each) == 1 else each
-    return checks.function_or_number("initial", state)
+    return checks.function_or_number(name, state)
 
 
-def layers(state: InitialState, equation: Equation) -> Iterator[tuple[InitialState, Equation]]:
+def layers(
+    state: InitialState, equation: Equation, with_guesses: bool = True
+) -> Iterator[tuple[InitialState, Equation]]:
     """An initial state and all those inside it, each with the equation that it is for."""
     yield state, equation
-    if isinstance(state, Imprint):
-        yield from layers(state.state, equation)
+    if isinstance(state, Imprint | WithMode):
+        yield from layers(state.state, equation, with_guesses)
+    elif isinstance(state, StationaryState) and with_guesses:
+        yield from layers(state.guess, state.equation or equation)
     elif isinstance(state, tuple):
         for component, each in enumerate(state):
-            yield from layers(each, alone(equation, component))
+            yield from layers(each, alone(equation, component), with_guesses)
+
+
+def kind_of(state: Sought) -> str:
+    return "ground state" if isinstance(state, GroundState) else "stationary state"
 
 
 def check_fit(initial: InitialState, whole: Equation) -> None:
@@ -169,10 +239,10 @@ def check_fit(initial: InitialState, whole: Equation) -> None:
                 f"{name} must be one function, or a list with one entry for each component. It "
                 f"has {len(listed)} entries, with components={count}."
             )
-        if isinstance(state, GroundState):
+        if isinstance(state, Sought):
             if state.equation and state.equation.components != count:
                 raise InputError(
-                    f"The ground state's equation has components={state.equation.components}, "
+                    f"The {kind_of(state)}'s equation has components={state.equation.components}, "
                     f"where {count} are needed. To fill them one by one, use a list such as "
                     "initial=[GroundState(one_component), 0]."
                 )
@@ -183,7 +253,7 @@ def is_function(state: InitialState) -> bool:
     """Whether it is given by the user's functions and numbers alone."""
     if isinstance(state, tuple):
         return all(map(is_function, state))
-    return not isinstance(state, GroundState | SavedState | Imprint)
+    return not isinstance(state, Described)
 
 
 def phase_factor(imprint: Imprint, x: np.ndarray) -> np.ndarray:

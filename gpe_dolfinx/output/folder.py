@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from gpe_dolfinx.output import checkpoints
+from gpe_dolfinx.output import checkpoints, modes
 from gpe_dolfinx.output.snapshot_format import SERIES_FILE, snapshot_files
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.parallel import collectively
@@ -59,5 +59,6 @@ def clear(folder: Path, pictures: list[Path]) -> None:
         checkpoints.remove(checkpoint)
     for path in (folder / DIAGNOSTICS, folder / VORTICES, *snapshot_files(folder), *pictures):
         path.unlink(missing_ok=True)
+    modes.remove(folder)
     with suppress(OSError):
         (folder / checkpoints.FOLDER).rmdir()

@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpe_dolfinx.output import modes
 from gpe_dolfinx.output.snapshot_format import (
     VTK_SIMPLEX_TYPES,
     Grid,
+    Snapshot,
     read_joined,
     read_snapshots,
 )
@@ -36,6 +38,7 @@ class SavedRun:
         diagnostics: The columns of `diagnostics.csv`, by name.
         vortices: The columns of `vortices.csv`, by name; of length zero without that file.
         times: The time of each snapshot.
+        modes: The columns of `modes.csv`, by name; of length zero without that file.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -44,6 +47,9 @@ class SavedRun:
         self.diagnostics = read_table(self._folder / "diagnostics.csv")
         self.vortices = read_table(self._folder / "vortices.csv") or {
             name: _column(name, []) for name in VORTEX_COLUMNS
+        }
+        self.modes = read_table(self._folder / modes.TABLE) or {
+            name: _column(name, []) for name in modes.COLUMNS
         }
         self._snapshots = read_snapshots(self._folder)
         self.times = np.array([snapshot.time for snapshot in self._snapshots])
@@ -54,29 +60,37 @@ class SavedRun:
 
     def snapshot(self, index: int = -1) -> pyvista.ImageData | pyvista.UnstructuredGrid:
         """The fields at `times[index]`, as the point data of a pyvista mesh."""
-        import pyvista  # takes a second, which those who want only the numbers are spared
+        return _as_pyvista(self._folder, self._snapshots, index, "snapshot")
 
-        count = len(self._snapshots)
-        if not -count <= index < count:
-            raise IndexError(f"There is no snapshot {index}: {self._folder} holds {count}.")
-        snapshot = self._snapshots[index]
-        geometry = snapshot.geometry
-        if isinstance(geometry, Grid):
-            unused = 3 - geometry.dim
-            mesh = pyvista.ImageData(
-                dimensions=geometry.shape + [1] * unused,
-                spacing=geometry.spacing + [1.0] * unused,
-                origin=geometry.origin + [0.0] * unused,
-            )
-        else:
-            cells = read_joined(self._folder, snapshot.mesh_pieces(), "connectivity")
-            mesh = pyvista.UnstructuredGrid(
-                {VTK_SIMPLEX_TYPES[geometry.dim]: cells.reshape(-1, geometry.dim + 1)},
-                read_joined(self._folder, snapshot.mesh_pieces(), "points"),
-            )
-        for field in snapshot.fields:
-            mesh.point_data[field] = read_joined(self._folder, snapshot.pieces(), field).ravel()
-        return mesh
+    def mode(self, index: int = 0) -> pyvista.ImageData | pyvista.UnstructuredGrid:
+        """The shape of a Bogoliubov mode, likewise."""
+        folder = self._folder / modes.FOLDER
+        return _as_pyvista(folder, read_snapshots(folder), index, "mode")
+
+
+def _as_pyvista(folder: Path, snapshots: list[Snapshot], index: int, kind: str) -> Any:
+    import pyvista  # takes a second, which those who want only the numbers are spared
+
+    if not -len(snapshots) <= index < len(snapshots):
+        raise IndexError(f"There is no {kind} {index}: {folder} holds {len(snapshots)}.")
+    snapshot = snapshots[index]
+    geometry = snapshot.geometry
+    if isinstance(geometry, Grid):
+        unused = 3 - geometry.dim
+        mesh = pyvista.ImageData(
+            dimensions=geometry.shape + [1] * unused,
+            spacing=geometry.spacing + [1.0] * unused,
+            origin=geometry.origin + [0.0] * unused,
+        )
+    else:
+        cells = read_joined(folder, snapshot.mesh_pieces(), "connectivity")
+        mesh = pyvista.UnstructuredGrid(
+            {VTK_SIMPLEX_TYPES[geometry.dim]: cells.reshape(-1, geometry.dim + 1)},
+            read_joined(folder, snapshot.mesh_pieces(), "points"),
+        )
+    for field in snapshot.fields:
+        mesh.point_data[field] = read_joined(folder, snapshot.pieces(), field).ravel()
+    return mesh
 
 
 def load(folder: str | os.PathLike[str]) -> SavedRun:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpe_dolfinx.output.snapshot_fields import field_makers
+from gpe_dolfinx.output.snapshot_fields import Maker
 from gpe_dolfinx.output.snapshot_format import (
     INDEX_FILES,
     PIECE_FOLDER,
@@ -42,12 +42,10 @@ _MANY_PIECES = 200
 class SnapshotWriter:
     """Adds snapshots to a run folder. Making one and calling any method but `has` is collective."""
 
-    def __init__(
-        self, folder: Path, space: Space, fields: Sequence[str], components: int = 1
-    ) -> None:
+    def __init__(self, folder: Path, space: Space, fields: Mapping[str, Maker]) -> None:
         self._folder = folder
         self._comm = space.comm
-        self._fields = field_makers(fields, components)
+        self._fields = fields
         self._share = _MeshShare(space) if space.lattice is None else _GridShare(space)
         self._rows = self._comm.allgather(self._share.rows)
         small = self._comm.allreduce(int(space.owned)) <= MOST_NODES_IN_DOUBLE_PRECISION

@@ -1,8 +1,11 @@
 """CSV files that grow a row at a time, and can be cut back to a checkpoint."""
 
+import csv
+import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from gpe_dolfinx.runtime.files import replace_file, sync
 
@@ -16,6 +19,13 @@ def _as_text(name: str) -> str:
 
 def unescaped(line: str) -> str:
     return re.sub(f"\"'(?={_FORMULA})", '"', line)
+
+
+def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    """All at once. What a row lacks is nan."""
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerows(["nan" if row.get(c) is None else row[c] for c in columns] for row in rows)
+    replace_file(path, ",".join(map(_as_text, columns)) + "\n" + text.getvalue())
 
 
 class Table:

@@ -10,9 +10,23 @@ MESH = "mesh.png"
 SPIN = "spin.png"
 ISOSURFACES = "isosurfaces.png"
 SLICES = "slices.png"
+SPECTRUM = "spectrum.png"
+MODES = "modes.png"
+SWEEP = "sweep.png"
 MOVIES = {"gif": "density.gif", "mp4": "density.mp4"}
 
-PICTURES = (DENSITY, PHASE, INVARIANTS, MESH, SPIN, ISOSURFACES, SLICES, *MOVIES.values())
+PICTURES = (
+    DENSITY,
+    PHASE,
+    INVARIANTS,
+    MESH,
+    SPIN,
+    ISOSURFACES,
+    SLICES,
+    SPECTRUM,
+    MODES,
+    *MOVIES.values(),
+)
 
 
 def of_component(name: str, component: int | None) -> str:

@@ -29,13 +29,14 @@ _WAVE: _Recipes = {
 class Film:
     """The density and the wave function, made from whichever fields the run has stored."""
 
-    def __init__(self, folder: Path, component: int | None = None) -> None:
+    def __init__(self, folder: Path, component: int | None = None, within: str = "") -> None:
         """Of several components, it shows one, or else their total density."""
-        self._folder, self.component = folder, component
+        self._run, self._within, self._folder = folder, within, folder / within
+        self.component = component
         self._suffix = "" if component is None else f"_{component}"
         self._sampler: MeshSampler | None = None
         self.title = str(read_summary(folder).get("case") or folder.resolve().name)
-        snapshots = read_snapshots(folder)
+        snapshots = read_snapshots(self._folder)
         self.title += "" if component is None else f", component {component}"
         self.with_density = [s for s in snapshots if self._ingredients(_DENSITY, s)]
         self.with_phase = [s for s in snapshots if self._ingredients(_WAVE, s)]
@@ -44,7 +45,7 @@ class Film:
     def with_components(self) -> list["Film"]:
         """This one, and one for each component if there are several."""
         numbers = {int(n) for name in self._names if (n := name.rpartition("_")[2]).isdigit()}
-        return [self, *(Film(self._folder, number) for number in sorted(numbers))]
+        return [self, *(Film(self._run, number, self._within) for number in sorted(numbers))]
 
     def _ingredients(self, recipes: _Recipes, snapshot: Snapshot) -> tuple[str, ...]:
         known = (f for f in recipes if all(name + self._suffix in snapshot.fields for name in f))

@@ -14,6 +14,7 @@ from gpe_dolfinx.plots.film import Film, spread
 from gpe_dolfinx.plots.framing import Style
 from gpe_dolfinx.plots.invariants import invariants_sheet
 from gpe_dolfinx.plots.mesh import MOST_PARTS, mesh_sheet
+from gpe_dolfinx.plots.modes import draw_modes
 from gpe_dolfinx.plots.movie import MOST_FRAMES, write_movie
 from gpe_dolfinx.plots.overview import default_choice, density_sheet, phase_sheet
 from gpe_dolfinx.plots.spin import spin_sheet
@@ -56,6 +57,8 @@ def draw_gallery(
                 print(f"{name} was not drawn: no snapshot holds its field.", file=sys.stderr)
     if len(films) > 1 and whole.with_density:
         yield spin_sheet(whole, _choose(whole.with_density, times), style).save(target / files.SPIN)
+    if len(run.modes["frequency"]):
+        yield from draw_modes(folder, target, run.modes, style)
     if has_rows:
         yield invariants_sheet(whole.title, run.diagnostics).save(target / files.INVARIANTS)
     if len(run.times) and isinstance((first := read_snapshots(folder)[0]).geometry, Mesh):

@@ -52,6 +52,15 @@ def draw_plane(sheet: Sheet, panel: Axes, field: Raster, framing: Framing, label
         panel.set_aspect("equal")
 
 
+def draw_signed(
+    sheet: Sheet, panel: Axes, view: Raster, colours: ScalarMappable, window: np.ndarray, label: str
+) -> None:
+    place = {"origin": "lower", "extent": tuple(view.edges.ravel()), "interpolation": "bilinear"}
+    panel.imshow(view.values, colours.cmap, colours.norm, **place)  # type: ignore[arg-type]
+    panel.set(xlim=window[0], ylim=window[1], xlabel="x", ylabel="y")
+    sheet.colour_bar(panel, colours, label)
+
+
 def _refined(values: np.ndarray) -> np.ndarray:
     """Interpolate a coarse field before it is coloured, so that it does not show as squares."""
     for axis, count in enumerate(values.shape):

@@ -11,7 +11,7 @@ from gpe_dolfinx.output.snapshot_format import Snapshot
 from gpe_dolfinx.plots.film import Film, spread
 from gpe_dolfinx.plots.framing import Style, frame
 from gpe_dolfinx.plots.overview import MOST_PANELS, flat_density
-from gpe_dolfinx.plots.panels import LINE_PIXELS, PLANE_PIXELS, aspect_of
+from gpe_dolfinx.plots.panels import LINE_PIXELS, PLANE_PIXELS, aspect_of, draw_signed
 from gpe_dolfinx.plots.sheet import Sheet, time_label
 
 
@@ -30,18 +30,8 @@ def spin_sheet(film: Film, snapshots: Sequence[Snapshot], style: Style) -> Sheet
     if dim > 1:
         sheet = Sheet(title, len(views), aspect_of(framings), columns=3, size=3.5)
         for number, (panel, view) in enumerate(zip(sheet.panels, views, strict=True)):
-            extent = tuple(view.edges.ravel())
-            panel.imshow(
-                view.values,
-                colours.cmap,
-                norm,
-                interpolation="bilinear",
-                origin="lower",
-                extent=extent,
-            )
-            panel.set(xlim=window[0], ylim=window[1], xlabel="x", ylabel="y")
+            draw_signed(sheet, panel, view, colours, window, labels[number % 3])
             panel.set_title(time_label(times[number // 3]), y=1)
-            sheet.colour_bar(panel, colours, labels[number % 3])
         return sheet
     sheet = Sheet(title, 3, 0.9, columns=3)
     for part, (panel, label) in enumerate(zip(sheet.panels, labels, strict=True)):

@@ -14,13 +14,12 @@ from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.meshes.adapted import AdaptedMesh
 from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.model.equation import Equation
-from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, layers
+from gpe_dolfinx.model.initial import Imprint, InitialState, Sought, WithMode, layers
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
 from gpe_dolfinx.runtime.messages import log, silenced
 from gpe_dolfinx.runtime.parallel import total
 from gpe_dolfinx.simulation import resources
-from gpe_dolfinx.simulation.initial_state import as_function
-from gpe_dolfinx.stationary.coupled_search import search_for
+from gpe_dolfinx.simulation.initial_state import InitialValues, any_search, as_function
 from gpe_dolfinx.stationary.search import Solved
 
 Array = np.ndarray
@@ -56,16 +55,17 @@ class _Piece:
         self._state, self._equation, self._poll = state, equation, poll
         self._start: Array | None = None
         self.solved: Solved | None = None
-        if not isinstance(state, GroundState):
+        if not isinstance(state, Sought):
             with silenced():
                 self._function = as_function(state, given, equation.components)
 
     def estimate(self, assembler: Assembler, goal: float) -> Indicators:
         space, state = assembler.space, self._state
-        if not isinstance(state, GroundState):
+        if not isinstance(state, Sought):
             u = transfer(self._function, space)
             return Estimator(space, self._equation, u).of_interpolant(self._function)
-        search = search_for(state, self._equation, self._poll)
+        guess = InitialValues(space, lambda: assembler, self._poll).of_guess
+        search = any_search(state, self._equation, self._poll, guess)
 
         def solve(near: Solved | None) -> tuple[Array, Indicators]:
             u, _ = search.run(assembler, near)
@@ -106,8 +106,8 @@ class Adaptation:
         space = Space(mesh, given.degree, given.comm)
         pieces = [
             _Piece(state, equation, given, self._poll)
-            for state, equation in layers(self._case.initial, self._case.equation)
-            if not isinstance(state, Imprint | tuple)
+            for state, equation in layers(self._case.initial, self._case.equation, False)
+            if not isinstance(state, Imprint | WithMode | tuple)
         ]
         log.info(f"Adapting the mesh, to a relative error of {self._goal:g} in the energy ...")
         if given.lattice is None:

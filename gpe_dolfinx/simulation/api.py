@@ -67,8 +67,7 @@ def run_with_options(
             path = Path(output).expanduser()
             held.enter_context(locked(path, evolution.comm))
             held.enter_context(signals.noted())
-            source = [options.origin.get(key) for key in ("case_sha256", "settings")]
-            recorder = FolderRecorder(path, evolution, repr(source) if options.origin else None)
+            recorder = FolderRecorder(path, evolution, options.source)
         loop = Loop(evolution, options, recorder)
         loop.run()
         if then:

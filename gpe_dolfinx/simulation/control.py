@@ -29,6 +29,12 @@ class Options:
     check: bool = False
     accuracy: float | None = None
 
+    @property
+    def source(self) -> str | None:
+        """Identifies the text and settings of the case, if it came from a file."""
+        keys = "case_sha256", "settings"
+        return repr([self.origin.get(key) for key in keys]) if self.origin else None
+
     def validate(self, output: Any) -> None:
         if self.resume and (self.overwrite or output is None):
             raise InputError(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, cast
 
 from mpi4py import MPI
@@ -23,9 +23,8 @@ from gpe_dolfinx.fem.variables import Variables
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import ELEMENT_SPLITTINGS, SPECTRAL_SPLITTINGS, Case, step_size
 from gpe_dolfinx.model.domains import Box
-from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.functions import sample_rows
-from gpe_dolfinx.model.initial import GroundState
+from gpe_dolfinx.model.initial import WithMode
 from gpe_dolfinx.runtime import stack
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
 from gpe_dolfinx.runtime.messages import log
@@ -35,12 +34,13 @@ from gpe_dolfinx.schemes import SCHEMES
 from gpe_dolfinx.schemes.running import RunningScheme
 from gpe_dolfinx.simulation import preflight, resources
 from gpe_dolfinx.simulation.adaptation import Adaptation, Adapted
-from gpe_dolfinx.simulation.initial_state import initial_values
+from gpe_dolfinx.simulation.initial_state import InitialValues
 from gpe_dolfinx.solvers.assembled import AssembledStepper
+from gpe_dolfinx.solvers.eigenvalues import slepc
 from gpe_dolfinx.solvers.petsc_tools import KSP_PREFIX, SNES_PREFIX, check_options, is_given
 from gpe_dolfinx.solvers.tuned import TunedStepper
-from gpe_dolfinx.stationary.coupled_search import search_for
 from gpe_dolfinx.stationary.search import Solved
+from gpe_dolfinx.stationary.spectrum import Mode, stationary_point
 
 _STEPPERS = {"auto": TunedStepper, "assembled": AssembledStepper}
 
@@ -82,10 +82,14 @@ class Evolution:
             log.info("PETSc's own preconditioners need its matrices: using the assembled solver.")
             self.solver = "assembled"
         check_options(self.comm)
+        if case.modes:
+            slepc()
         if self.solver == "assembled" or case.adapt:
             stack.require_compiler()
         self.tau, self.step, self.iterations = step_size(case), 0, 0
         self.ground_state: dict[str, Any] | None = None
+        self.modes: list[dict[str, float]] | None = None
+        self._found_modes: tuple[np.ndarray, list[Mode]] | None = None
         self.watched: dict[str, Any] = {}  # what has been seen of its errors
 
         self.energy_shift, self._is_spectral = 0.0, case.scheme in SPECTRAL_SPLITTINGS
@@ -132,14 +136,14 @@ class Evolution:
         return self.case.end_time if self.step == self.case.steps > 0 else self.step * self.tau
 
     @property
-    def _assembler(self) -> Assembler:
+    def assembler(self) -> Assembler:
         with self.stopwatch("mesh"):
             self.shared.assembler = self.shared.assembler or assembler_for(self.space)
         return self.shared.assembler
 
     @cached_property
     def _hamiltonian(self) -> Hamiltonian:
-        assembler = self._assembler
+        assembler = self.assembler
         with self.stopwatch("assembly"):
             return hamiltonian_for(assembler, self.case.equation)
 
@@ -154,7 +158,7 @@ class Evolution:
             if order := ELEMENT_SPLITTINGS.get(case.scheme):
                 from gpe_dolfinx.splitting.elements import ElementSplitting
 
-                nodal: Any = self._assembler if self.space.is_nodal else NodalAssembler(self.space)
+                nodal: Any = self.assembler if self.space.is_nodal else NodalAssembler(self.space)
                 forms = Variables(self._hamiltonian, self.u) if self.solver == "assembled" else None
                 return ElementSplitting(order, *problem, nodal, forms)
             # Solver errors may add up from step to step, so longer runs solve more accurately.
@@ -183,30 +187,33 @@ class Evolution:
         known = self.shared.initial if self._keeps_initial else {}
         with self.stopwatch("ground_state"):
             if self._is_spectral not in known:
-                search = partial(self._search, poll)
-                known[self._is_spectral] = initial_values(
-                    case.initial, case.equation, self.space, search
-                )
+                initial = self._initial_values(poll)
+                known[self._is_spectral] = initial.of_case(case, self.shared.near), initial.report
+                self._found_modes = initial.modes
+                if self._keeps_initial:
+                    self.shared.ground_state = initial.solved
+                del initial
         self.u.values[:], self.ground_state = known[self._is_spectral]
         del known  # before the matrices take their room
+        if case.modes and not self._found_modes:
+            stationary_point(self._searcher(), case.equation, self.u.values)
         _ = self.method  # which samples the potential everywhere, and may refuse it
 
-    def _search(
-        self, poll: Callable[[], None], state: GroundState, equation: Equation
-    ) -> tuple[np.ndarray, dict]:
-        assembler, is_whole = self._searcher(), equation is self.case.equation
-        near = self.shared.near if is_whole else None
-        values, report = search_for(state, equation, poll).run(assembler, near)
-        if self._keeps_initial and is_whole:
-            self.shared.ground_state = Solved(
-                assembler.space, values.copy(), report["energy"], True
-            )
-        return values, report
+    def _initial_values(self, poll: Callable[[], None]) -> InitialValues:
+        return InitialValues(self.space, self._searcher, poll, self.stopwatch)
+
+    def find_modes(self, poll: Callable[[], None]) -> tuple[np.ndarray, list[Mode]]:
+        """The stationary state that the run began with, and its modes."""
+        case, found, initial = self.case, self._found_modes, self._initial_values(poll)
+        self._found_modes, u = None, self.u.values
+        if not found and (self.step or isinstance(case.initial, WithMode)):  # it was resumed
+            u, found = initial.of_case(case, None), initial.modes
+        return found or (u, initial.spectrum(u, case.equation, case.modes))
 
     def _searcher(self) -> Assembler:
         """What a ground state is to be found with."""
         if not self._is_spectral:
-            return self._assembler
+            return self.assembler
         from gpe_dolfinx.spectral.operators import SpectralAssembler
 
         return SpectralAssembler(Space(self.case.domain, 1, self.comm, "tensor"))

@@ -15,7 +15,15 @@ from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import Case, step_size
 from gpe_dolfinx.model.equation import Equation, absorption_at, coupling_at, is_driven, potential_at
 from gpe_dolfinx.model.functions import UserFunction, sample_rows
-from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedState, phase_factor
+from gpe_dolfinx.model.initial import (
+    GroundState,
+    Imprint,
+    InitialState,
+    SavedState,
+    StationaryState,
+    WithMode,
+    phase_factor,
+)
 from gpe_dolfinx.model.nonlinearity import energy_density
 from gpe_dolfinx.runtime.parallel import collectively, total
 from gpe_dolfinx.simulation.preflight import is_pointwise
@@ -80,6 +88,13 @@ class _Prober:
                 if state.magnetisation is not None:
                     more["magnetisation"] = state.magnetisation
                 return {"mass": state.mass, "ground state's equation": own, **more}
+            case StationaryState():
+                own = self.equation(state.equation, [0.0]) if state.equation else None
+                fixed = {"mass": state.mass, "chemical potential": state.chemical_potential}
+                return fixed | {"its equation": own, "guess": self.initial(state.guess, count)}
+            case WithMode():
+                inner = self.initial(state.state, count)
+                return {"mode": state.mode, "amplitude": state.amplitude, "state": inner}
             case Imprint():
                 return {
                     "phase": self(partial(phase_factor, state)),

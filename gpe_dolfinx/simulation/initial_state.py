@@ -1,86 +1,158 @@
 """From the description of an initial state to nodal values."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from gpe_dolfinx.fem.assembly import Assembler
 from gpe_dolfinx.fem.evaluation import Evaluator, transfer
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.space import Space, element
 from gpe_dolfinx.meshes.geometry import Geometry
+from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation, alone
 from gpe_dolfinx.model.functions import sample_rows
-from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, SavedState, phase_factor
+from gpe_dolfinx.model.initial import (
+    GroundState,
+    Imprint,
+    InitialState,
+    SavedState,
+    Sought,
+    StationaryState,
+    WithMode,
+    kind_of,
+    phase_factor,
+)
 from gpe_dolfinx.output import checkpoints
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.messages import log, warn
 from gpe_dolfinx.runtime.parallel import collectively
+from gpe_dolfinx.runtime.timing import Stopwatch
 from gpe_dolfinx.simulation.preflight import is_pointwise
+from gpe_dolfinx.stationary.coupled_search import search_for
+from gpe_dolfinx.stationary.excited import StationarySearch
+from gpe_dolfinx.stationary.search import Solved
+from gpe_dolfinx.stationary.spectrum import Mode, Spectrum, stationary_point
 
 Array = np.ndarray
 
 
-type Searcher = Callable[[GroundState, Equation], tuple[Array, dict[str, Any]]]
+def any_search(state: Sought, equation: Equation, poll: Callable[[], None], guess: Any) -> Any:
+    """`guess(state, equation, space)` gives the values of a guess."""
+    if isinstance(state, GroundState):
+        return search_for(state, equation, poll)
+    return StationarySearch(
+        state, equation, poll, partial(guess, state.guess, state.equation or equation)
+    )
 
 
-def _values(
-    state: InitialState, equation: Equation, space: Space, search: Searcher
-) -> tuple[Array, dict[str, Any] | None]:
-    count, report = equation.components, None
-    match state:
-        case GroundState():
-            log.info("Finding the ground state ...")
-            values, report = search(state, equation)
-            potentials = np.array(report["chemical_potential"], dtype=float, ndmin=1)
-            log.info(
-                f"Ground state: energy {report['energy']:.9g}, chemical potential "
-                f"{', '.join(f'{mu:.9g}' for mu in potentials)}, in {report['seconds']:.1f} s."
+class InitialValues:
+    """Of states on one space. `assembler` is called only if a state must be sought."""
+
+    def __init__(
+        self,
+        space: Space,
+        assembler: Callable[[], Assembler],
+        poll: Callable[[], None],
+        stopwatch: Stopwatch | None = None,
+    ) -> None:
+        self._space, self._assembler, self._poll = space, cache(assembler), poll
+        self._stopwatch = stopwatch or Stopwatch()
+        self.report: dict[str, Any] | None = None  # on the first state that was sought
+        self.solved: Solved | None = None  # that state, if it has all the components
+        self.modes: tuple[Array, list[Mode]] | None = None  # the last state's that had one added
+
+    def of_case(self, case: Case, near: Solved | None) -> Array:
+        """Zero on Dirichlet walls. `near` is the state that was sought, on another mesh."""
+        space, self._case, self._near = self._space, case, near
+        values = self._values(case.initial, case.equation, True)
+        peak = space.largest(np.abs(values))
+        at_wall = space.largest(np.abs(values[..., space.fixed]))
+        values[..., space.fixed] = 0
+        if not space.largest(np.abs(values)) > 1e-150:
+            raise InputError("The initial state is zero at every node inside the domain.")
+        if peak > 1e75:
+            raise InputError(
+                f"The initial state reaches {peak:.1e}: its energy would not be finite."
             )
-        case Imprint():
-            values, report = _values(state.state, equation, space, search)
-            values *= space.interpolate(partial(phase_factor, state), count)
-        case SavedState():
-            values = transfer(_saved(state, space, count), space)
-        case tuple():
-            parts = [
-                _values(each, alone(equation, a), space, search) for a, each in enumerate(state)
-            ]
-            values = np.array([row for row, _ in parts])
-            report = next((found for _, found in parts if found), None)
-        case _:
-            values = space.interpolate(
-                function := partial(sample_rows, "initial", state, count), count
+        if at_wall > 1e-2 * peak:
+            warn(
+                "wall",
+                "The initial state is far from zero on the Dirichlet boundary "
+                f"({at_wall / peak:.0%} of its peak), and is cut to zero there. Use a larger "
+                "domain or another boundary.",
             )
-            if not is_pointwise(function, space):
-                warn(
-                    "input",
-                    "initial gives other values when called again on a part of the points. For "
-                    "noise that is fine, but a sum over x, as in normalising, comes out wrong.",
-                )
-    return values, report
+        return values
 
+    def of_guess(self, state: InitialState, equation: Equation, *_: Space) -> Array:
+        report, self.report = self.report, {}
+        values = self._values(state, equation, False)
+        self.report = report
+        return values
 
-def initial_values(
-    state: InitialState, equation: Equation, space: Space, search: Searcher
-) -> tuple[Array, dict[str, Any] | None]:
-    """The values, zero on Dirichlet walls, and the report on the first ground state among them."""
-    values, report = _values(state, equation, space, search)
-    peak, at_wall = space.largest(np.abs(values)), space.largest(np.abs(values[..., space.fixed]))
-    values[..., space.fixed] = 0
-    if not space.largest(np.abs(values)) > 1e-150:
-        raise InputError("The initial state is zero at every node inside the domain.")
-    if peak > 1e75:
-        raise InputError(f"The initial state reaches {peak:.1e}: its energy would not be finite.")
-    if at_wall > 1e-2 * peak:
-        warn(
-            "wall",
-            f"The initial state is far from zero on the Dirichlet boundary ({at_wall / peak:.0%} "
-            "of its peak), and is cut to zero there. Use a larger domain or another boundary.",
+    def _values(self, state: InitialState, equation: Equation, is_whole: bool) -> Array:
+        space, count = self._space, equation.components
+        match state:
+            case GroundState() | StationaryState():
+                return self._sought(state, equation, is_whole)
+            case Imprint():
+                values = self._values(state.state, equation, is_whole)
+                return values * space.interpolate(partial(phase_factor, state), count)
+            case WithMode():
+                return self._with_mode(state, equation, is_whole)
+            case SavedState():
+                return transfer(_saved(state, space, count), space)
+            case tuple():
+                parts = (self._values(s, alone(equation, a), False) for a, s in enumerate(state))
+                return np.array(list(parts))
+        values = space.interpolate(function := partial(sample_rows, "initial", state, count), count)
+        if not is_pointwise(function, space):
+            warn(
+                "input",
+                "initial gives other values when called again on a part of the points. For "
+                "noise that is fine, but a sum over x, as in normalising, comes out wrong.",
+            )
+        return values
+
+    def _sought(self, state: Sought, equation: Equation, is_whole: bool) -> Array:
+        log.info(f"Finding the {kind_of(state)} ...")
+        search, assembler = (
+            any_search(state, equation, self._poll, self.of_guess),
+            self._assembler(),
         )
-    return values, report
+        values, report = search.run(assembler, self._near if is_whole else None)
+        potentials = np.array(report["chemical_potential"], dtype=float, ndmin=1)
+        log.info(
+            f"{kind_of(state).capitalize()}: energy {report['energy']:.9g}, chemical potential "
+            f"{', '.join(f'{mu:.9g}' for mu in potentials)}, in {report['seconds']:.1f} s."
+        )
+        self.report = report if self.report is None else self.report
+        if is_whole:
+            self.solved = Solved(assembler.space, values, report["energy"], True)
+        return values
+
+    def _with_mode(self, state: WithMode, equation: Equation, is_whole: bool) -> Array:
+        u, assembler = self._values(state.state, equation, is_whole), self._assembler()
+        u[..., self._space.fixed] = 0
+        is_listed = is_whole and state is self._case.initial
+        count = max(1 + (state.mode or 0), self._case.modes if is_listed else 0)
+        modes = self.spectrum(u, equation, count)
+        self.modes = (u, modes) if is_listed else self.modes
+        mode = max(modes, key=lambda m: m.growth_rate) if state.mode is None else modes[state.mode]
+        change = mode.a + mode.b.conj()
+        own, added = (
+            self._space.dot(v, assembler.pattern.times(assembler.mass, v)) for v in (u, change)
+        )
+        return u + state.amplitude * (own / added) ** 0.5 * change
+
+    def spectrum(self, u: Array, equation: Equation, count: int) -> list[Mode]:
+        with self._stopwatch("modes"):
+            point = stationary_point(self._assembler(), equation, u)
+            log.info("Finding the modes ...")
+            return Spectrum(*point, self._poll).lowest(count)
 
 
 def as_function(state: Any, space: Space, components: int) -> Callable[[Array], Array]:

@@ -6,8 +6,9 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from gpe_dolfinx.output.modes import COLUMNS
 from gpe_dolfinx.runtime.errors import GPEError, InputError, NumericalError, OutputError
-from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.messages import log, warn
 from gpe_dolfinx.simulation import schedules
 from gpe_dolfinx.simulation.control import Control, Interrupted, Options
 from gpe_dolfinx.simulation.diagnostics import Diagnostics
@@ -33,7 +34,7 @@ class Loop:
         try:
             self._begin()
         except Interrupted:
-            self._give_up("stopped", "Stopped by a signal while finding the ground state.")
+            self._give_up("stopped", "Stopped by a signal while finding the initial state.")
             return
         except NumericalError as error:
             self._give_up("failed", str(error))
@@ -65,7 +66,7 @@ class Loop:
             with evolution.stopwatch("output"):
                 self._recorder.open(self.diagnostics)
             self._checkpoint()
-            reason = self._take_steps()
+            reason = self._find_modes() or self._take_steps()
             self._measure()
             self._checkpoint()
             with evolution.stopwatch("diagnostics"):
@@ -82,6 +83,26 @@ class Loop:
             self._finish("stopped", errors=errors, message=f"Stopped by {reason}.")
         else:
             self._finish("completed", errors=errors)
+
+    def _find_modes(self) -> str | None:
+        """After the first checkpoint, so that their failure does not cost the state."""
+        evolution, count = self.evolution, self.evolution.case.modes
+        if not count or evolution.modes:
+            return None
+        try:
+            u, found = evolution.find_modes(self._control.poll)
+        except Interrupted:
+            return "a signal"
+        with evolution.stopwatch("output"):
+            self._recorder.write_modes(u, found[:count])
+        evolution.modes = [{name: getattr(m, name) for name in COLUMNS} for m in found[:count]]
+        if fastest := max(found[count:], key=lambda mode: mode.growth_rate, default=None):
+            warn(
+                "modes",
+                f"The state is unstable beyond the {count} modes listed: one of frequency "
+                f"{fastest.frequency:.6g} grows at the rate {fastest.growth_rate:.6g}.",
+            )
+        return None
 
     def _take_steps(self) -> str | None:
         """The reason for stopping early, if any."""

@@ -14,7 +14,7 @@ from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation, check_domain
 from gpe_dolfinx.model.functions import sample_real, sample_rows
-from gpe_dolfinx.model.initial import GroundState, Imprint, InitialState, layers, phase_factor
+from gpe_dolfinx.model.initial import Imprint, InitialState, Sought, layers, phase_factor
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.runtime.parallel import collectively
@@ -26,7 +26,7 @@ def states(case: Case) -> list[InitialState]:
 
 
 def equations(case: Case) -> list[Equation]:
-    inner = [s.equation for s in states(case) if isinstance(s, GroundState) and s.equation]
+    inner = [s.equation for s in states(case) if isinstance(s, Sought) and s.equation]
     return [case.equation, *inner]
 
 

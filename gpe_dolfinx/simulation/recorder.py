@@ -13,8 +13,9 @@ import numpy as np
 from gpe_dolfinx.fem import formulas
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import Case
-from gpe_dolfinx.output import checkpoints, folder
+from gpe_dolfinx.output import checkpoints, folder, modes
 from gpe_dolfinx.output.saved_run import VORTEX_COLUMNS, read_summary, read_table
+from gpe_dolfinx.output.snapshot_fields import field_makers
 from gpe_dolfinx.output.snapshots import SnapshotWriter
 from gpe_dolfinx.output.tables import Table
 from gpe_dolfinx.plots.files import pictures_in
@@ -28,6 +29,7 @@ from gpe_dolfinx.simulation.diagnostics import Diagnostics, Row
 from gpe_dolfinx.simulation.evolution import Evolution
 from gpe_dolfinx.simulation.identity import differences, identity
 from gpe_dolfinx.simulation.schedules import planned_steps
+from gpe_dolfinx.stationary.spectrum import Mode
 
 
 def require_free(path: Path, comm: MPI.Comm, overwrite: bool) -> None:
@@ -63,6 +65,7 @@ class Recorder:
     def open(self, diagnostics: Diagnostics) -> None: ...
     def write_row(self, row: Row) -> None: ...
     def write_snapshot(self) -> None: ...
+    def write_modes(self, u: np.ndarray, found: list[Mode]) -> None: ...
     def write_checkpoint(self) -> None: ...
     def write_summary(self, summary: dict[str, Any]) -> None: ...
     def close(self) -> None: ...
@@ -73,12 +76,12 @@ class FolderRecorder(Recorder):
     """All methods are collective."""
 
     def __init__(self, path: Path, evolution: Evolution, source: str | None = None) -> None:
-        """`source` identifies the text and settings of the case, if it came from a file."""
         super().__init__(evolution)
         self.path, self._evolution, self._source = path, evolution, source
         self._comm = evolution.comm
         self._horizon, self._saved_step = evolution.case.end_time, -1
         self._tables: dict[str, Table] = {}
+        self._accuracy: float | None = None
 
     @property
     def _space(self) -> Space:
@@ -87,7 +90,9 @@ class FolderRecorder(Recorder):
     @cached_property
     def _snapshots(self) -> SnapshotWriter:
         case = self._evolution.case
-        return SnapshotWriter(self.path, self._space, case.fields, case.equation.components)
+        return SnapshotWriter(
+            self.path, self._space, field_makers(case.fields, case.equation.components)
+        )
 
     @cached_property
     def _identity(self) -> dict[str, Any]:
@@ -141,8 +146,7 @@ class FolderRecorder(Recorder):
         evolution.watched, self._accuracy = saved["watched"], self._accuracy or saved["accuracy"]
         earlier = saved["warnings"]
         collected()[:] = earlier + [w for w in collected() if w not in earlier]
-        if saved["step"] == saved["steps"] == evolution.case.steps:
-            self._keep_estimate()
+        self._keep_results(saved["step"] == saved["steps"] == evolution.case.steps)
         evolution.stopwatch.seconds.update(
             {name: evolution.stopwatch.seconds[name] + s for name, s in saved["seconds"].items()}
         )
@@ -157,16 +161,25 @@ class FolderRecorder(Recorder):
         on_first_rank(self._comm, remove_later)
         return True
 
-    def _keep_estimate(self) -> None:
+    def _keep_results(self, is_finished: bool) -> None:
+        """Those that no checkpoint holds."""
+
         def earlier_summary() -> dict[str, Any]:
             with suppress(InputError):
                 return read_summary(self.path)
             return {}
 
         summary = on_first_rank(self._comm, earlier_summary)
-        if estimate := summary.get("error_estimate"):
-            self.error_estimate = estimate
-            collected().extend(w for w in summary["warnings"] if w["kind"] == "check")
+        self.error_estimate = summary.get("error_estimate") if is_finished else None
+        kinds, evolution = ["check"] * bool(self.error_estimate), self._evolution
+        listed = summary.get("modes") or []
+        if evolution.case.modes in (0, len(listed)) and (self.path / modes.TABLE).exists():
+            evolution.modes = listed or None
+            kinds.append("modes")
+        else:
+            collected()[:] = [w for w in collected() if w["kind"] != "modes"]
+        earlier = summary.get("warnings", [])
+        collected().extend([w for w in earlier if w["kind"] in kinds and w not in collected()])
 
     def _holds_results(self) -> bool:
         """Whether a run here got as far as a state, unless it was cut off before its first step."""
@@ -178,6 +191,11 @@ class FolderRecorder(Recorder):
             return summary["steps_done"] > 0 or summary["status"] == "completed"
 
         return on_first_rank(self._comm, look)
+
+    def require_fit(self) -> None:
+        """Refuse now what could not be resumed."""
+        if checkpoint := checkpoints.latest(self.path, self._comm):
+            self._check_fit(checkpoint.manifest, self._evolution.case)
 
     def _check_fit(self, saved: dict[str, Any], case: Case) -> None:
         self._horizon, before = saved["horizon"], saved["identity"]
@@ -241,6 +259,9 @@ class FolderRecorder(Recorder):
             ]
             on_first_rank(self._comm, lambda: self._tables["vortices"].append(rows))
         self._snapshots.write(step, time, u)
+
+    def write_modes(self, u: np.ndarray, found: list[Mode]) -> None:
+        modes.write(self.path, self._space, u, found)
 
     def write_checkpoint(self) -> None:
         evolution = self._evolution

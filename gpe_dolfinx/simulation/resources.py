@@ -16,7 +16,7 @@ from gpe_dolfinx.fem.space import element
 from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import mixing
-from gpe_dolfinx.model.initial import GroundState
+from gpe_dolfinx.model.initial import Sought
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.simulation.preflight import states
 
@@ -52,7 +52,7 @@ def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) ->
         stepping += (300 + 8 * len(reference.weights)) * cells + 200 * (
             cells * per_cell**2 if reference.is_tensor else entries
         )
-    is_searched = any(isinstance(state, GroundState) for state in states(case))
+    is_searched = any(isinstance(state, Sought) for state in states(case))
     searching = 40 * entries + 130 * nodes if is_searched else 0
     count = case.equation.components
     links = count * (count - 1) * bool(mixing(case.equation))  # channels, at most

@@ -8,19 +8,19 @@ from typing import Any
 
 from gpe_dolfinx.model.domains import Box, MeshFile
 from gpe_dolfinx.model.equation import Equation
-from gpe_dolfinx.model.initial import GroundState, Imprint, SavedState
+from gpe_dolfinx.model.initial import Described
 from gpe_dolfinx.output.saved_run import SUMMARY_VERSION
 from gpe_dolfinx.runtime import stack
 from gpe_dolfinx.runtime.messages import collected
 from gpe_dolfinx.simulation.diagnostics import Diagnostics
 from gpe_dolfinx.simulation.evolution import Evolution
 
-ACTIVITIES = ("mesh", "ground_state", "assembly", "solve", "diagnostics", "output")
+ACTIVITIES = ("mesh", "ground_state", "modes", "assembly", "solve", "diagnostics", "output")
 
 
 def _plain(value: Any) -> Any:
     """The value in strict JSON: numbers that are not finite become null, functions their names."""
-    if isinstance(value, Box | MeshFile | Equation | GroundState | Imprint | SavedState):
+    if isinstance(value, Box | MeshFile | Equation | Described):
         return {"type": type(value).__name__, **_plain(vars(value))}
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
@@ -60,6 +60,7 @@ def summarise(
         "energy_blow_up_time": diagnostics.blow_up_time,
         "warnings": collected(),
         "ground_state": evolution.ground_state,
+        "modes": evolution.modes,
         "adaptation": evolution.shared.rounds,
         "seconds_per_step": median(step_seconds) if step_seconds else None,
         "seconds": {name: evolution.stopwatch.seconds[name] for name in ACTIVITIES},

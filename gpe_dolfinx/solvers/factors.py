@@ -3,9 +3,12 @@
 import numpy as np
 from petsc4py import PETSc
 
+from gpe_dolfinx.fem.formulas import rows
+from gpe_dolfinx.fem.hessian import Hessian
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.sparse import Pattern
-from gpe_dolfinx.solvers.petsc_tools import wrap
+from gpe_dolfinx.runtime.errors import NumericalError
+from gpe_dolfinx.solvers.petsc_tools import by_rows, read, wrap
 
 Array = np.ndarray
 
@@ -75,6 +78,58 @@ def empty_matrix(like: PETSc.Vec, i: Array, j: Array) -> PETSc.Mat:
     return matrix
 
 
+def _cholesky(matrix: PETSc.Mat, dim: int) -> tuple[PETSc.PC, PETSc.Mat]:
+    """LDLᵀ from the upper triangle, not yet computed, and its factors."""
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOperators(matrix)
+    pc.setType("cholesky")
+    pc.setFactorSolverType("mumps")
+    factors = mumps_factors(pc, dim)
+    factors.setMumpsIcntl(13, 1)  # count the negative pivots on several ranks too
+    return pc, factors
+
+
+class HessianFactors:
+    """LDLᵀ of a Hessian plus shift M, which may be indefinite."""
+
+    def __init__(self, hessian: Hessian, shift: float) -> None:
+        self._space, self._like = space, like = hessian.space, hessian.like
+        self._solution = wrap(space, like.copy())
+        numbers = np.zeros_like(like)
+        ours = np.arange(*self._solution.getOwnershipRange(), dtype=float)
+        numbers[..., : space.owned] = by_rows(ours, like)
+        space.halo.update(numbers)
+        numbers = hessian.by_slot(numbers).reshape(-1, space.size).astype(PETSc.IntType)
+        walls = numbers[:, space.fixed].ravel()
+        numbers[:, space.fixed] = -1
+        found = [(walls, walls, np.ones(len(walls)))]
+        for r, s, i, j, values in hessian.entries(shift):
+            i, j = numbers[r].take(i), numbers[s].take(j)
+            is_kept = (i >= 0) & (i <= j)
+            found.append((i[is_kept], j[is_kept], values[is_kept]))
+        i, j, values = map(np.concatenate, zip(*found, strict=True))
+        (matrix := empty_matrix(self._solution, i, j)).setValuesCOO(values)
+        self._pc, factors = _cholesky(matrix, space.dim)
+        factors.setMumpsIcntl(14, 100)  # room for delayed pivots, in per cent
+        self._pc.setUp()
+        if (code := factors.getMumpsInfog(1)) < 0:
+            raise NumericalError(f"The Hessian could not be factorised: MUMPS gave error {code}.")
+        self.negatives: int = factors.getMumpsInfog(12)
+
+    @staticmethod
+    def apply_to(hessian: Hessian) -> bool:
+        """Whether they can be had, and are quicker than iterations."""
+        space, slots = hessian.space, len(rows(hessian.like)) * len(hessian.parts)
+        most = {1: np.inf, 2: 1_100_000, 3: 0 if space.is_nodal else 40_000}[space.dim]
+        fits = space.nodes * slots**1.5 <= most
+        return fits and hessian.has_entries and PETSc.Sys.hasExternalPackage("mumps")
+
+    def solve(self, load: Array) -> Array:
+        self._pc.apply(wrap(self._space, load), self._solution)
+        return read(self._space, self._solution, self._like).copy()
+
+
 class SymmetricFactors:
     """LDLᵀ of a real matrix, with the methods of `Banded`."""
 
@@ -82,13 +137,7 @@ class SymmetricFactors:
         space, self._coordinates = pattern.space, Coordinates(pattern)
         self._load, self._solution = (wrap(space, np.zeros(space.size)) for _ in range(2))
         self._matrix = empty_matrix(self._load, self._coordinates.i, self._coordinates.j)
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._pc = PETSc.PC().create(space.comm)
-        self._pc.setOperators(self._matrix)
-        self._pc.setType("cholesky")
-        self._pc.setFactorSolverType("mumps")
-        factors = mumps_factors(self._pc, space.dim)
-        factors.setMumpsIcntl(13, 1)  # count the negative pivots on several ranks too
+        self._pc, factors = _cholesky(self._matrix, space.dim)
         factors.setMumpsCntl(1, 0.0)  # only a positive matrix is of use, and needs no pivoting
 
     def factorise(self, first: Array, factor: float, second: Array) -> None:

@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from gpe_dolfinx.fem.coupled import CoupledHamiltonian, CoupledOperator
+from gpe_dolfinx.fem.assembly import Assembler
+from gpe_dolfinx.fem.coupled import CoupledHamiltonian, CoupledOperator, hamiltonian_for
 from gpe_dolfinx.fem.formulas import formula
 from gpe_dolfinx.fem.operators import Operator
+from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.matrices import of_each
 from gpe_dolfinx.model.spin import projections
 from gpe_dolfinx.runtime.parallel import total
-from gpe_dolfinx.stationary.energy import Landscape, Point, Sphere
+from gpe_dolfinx.stationary.energy import Energy, Landscape, Point, Sphere
 
 Array = np.ndarray
 
@@ -84,6 +87,12 @@ class CoupledEnergy(Sphere):
         for each in self.components:
             each.is_attractive = self.is_attractive
 
+    def hold(self, mass: float | tuple, magnetisation: float | None = None) -> None:
+        self.constraints = Constraints(len(self.components), mass, magnetisation)
+        self.mass = self.constraints.total
+        for each in self.components:
+            each.mass = self.mass
+
     def _strengths(self) -> Array:
         """The β of each component alone, and then of many spinors."""
         count = self.terms.components
@@ -123,7 +132,7 @@ class CoupledEnergy(Sphere):
             gradient[masses == 0] = 0
         sizes = np.abs(linear - self.lowest_potential[:, 0] * masses) + np.abs(nonlinear)
         scale = sizes.sum() / self.mass + self.components[0].least_scale
-        residual = math.sqrt(self._squares(gradient, self._per_lumped)) / scale
+        residual = self.residual_of(gradient, scale)
         energy, mean = float(linear.sum() + own), float(potentials @ masses / self.mass)
         return Point(
             u, mass_u, coupling, gradient, energy, mean, scale, residual, masses, potentials
@@ -148,3 +157,12 @@ class CoupledEnergy(Sphere):
             own = {"coupling": point.coupling[a], "chemical_potential": mu, "energy": energy}
             views.append((landscape, replace(point, **shape, **own)))
         return views
+
+
+def energy_for(
+    assembler: Assembler, equation: Equation, mass: Any, magnetisation: Any = None
+) -> Any:
+    hamiltonian = hamiltonian_for(assembler, equation, dissipates=False)
+    if equation.components == 1:
+        return Energy(hamiltonian, mass)
+    return CoupledEnergy(hamiltonian, Constraints(equation.components, mass, magnetisation))

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from gpe_dolfinx.fem.assembly import Assembler
 from gpe_dolfinx.fem.channels import entries
-from gpe_dolfinx.fem.coupled import hamiltonian_for
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.stationary import existence, rotating, starts
-from gpe_dolfinx.stationary.coupled_energy import Constraints, CoupledEnergy, heaviest
+from gpe_dolfinx.stationary.coupled_energy import CoupledEnergy, heaviest
 from gpe_dolfinx.stationary.energy import Point
 from gpe_dolfinx.stationary.search import Search, lowest
 
@@ -23,11 +21,6 @@ _TRACE = 0.02  # of a component where it is not meant to be, from which it can g
 
 
 class CoupledSearch(Search):
-    def _energy(self, assembler: Assembler, equation: Equation | None = None) -> CoupledEnergy:
-        equation, wanted = equation or self._equation, self._wanted
-        constraints = Constraints(equation.components, wanted.mass, wanted.magnetisation)
-        return CoupledEnergy(hamiltonian_for(assembler, equation, dissipates=False), constraints)
-
     def _check_existence(self, energy: CoupledEnergy) -> None:
         masses = energy.constraints.masses
         if masses is None:  # with the total alone, any component may take it all
@@ -37,12 +30,6 @@ class CoupledSearch(Search):
                 existence.check_attraction(energy.space.dim, beta * mass, own.kinetic)
             if mass or energy.constraints.masses is None:
                 rotating.check_trap(own)
-
-    def _chemical_potential(self, point: Point) -> Any:
-        if not isinstance(self._wanted.mass, tuple):
-            return point.chemical_potential
-        pairs = zip(point.potentials.tolist(), self._wanted.mass, strict=True)
-        return [mu if mass else None for mu, mass in pairs]
 
     def _finish(self, energy: Any, points: Iterable[Point], tolerance: float) -> Point:
         return self._descend(energy, lowest(energy, self._minima(energy, points)), tolerance)

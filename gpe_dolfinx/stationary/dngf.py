@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpe_dolfinx.fem.formulas import rows
-from gpe_dolfinx.stationary.energy import Linearisation, Point, Sphere
+from gpe_dolfinx.stationary.energy import Point, Sphere
 from gpe_dolfinx.stationary.linear import SymmetricSolver
 
 
@@ -20,9 +20,7 @@ def dngf(energy: Sphere, point: Point) -> Iterator[Point]:
     while True:
         # Up to a factor, w = u − (M/δ + H)⁻¹ (H u − μ M u): an inexact solve keeps the fixed point.
         changes = [
-            solver.solve(
-                view, Linearisation(own.shifted(view, own.lowest_potential - 1 / delta)), load, 1e-3
-            )
+            solver.solve(view, own.shifted(view, own.lowest_potential - 1 / delta), load, 1e-3)
             for solver, (own, view), load in zip(
                 solvers, energy.each_component(point), rows(point.gradient), strict=True
             )

@@ -34,19 +34,9 @@ class Point:
     masses: Any = None  # of several components
     potentials: Any = None  # and their chemical potentials
 
-
-@dataclass(frozen=True)
-class Linearisation:
-    """v ↦ operator v + conjugate v̄, which is symmetric on the real split."""
-
-    operator: Operator
-    conjugate: Array | None = None
-
-    def __call__(self, v: Array) -> Array:
-        self.operator.add_product(out := np.zeros_like(v), v)
-        if self.conjugate is not None:
-            self.operator.pattern.add(out, v.conj(), None, self.conjugate)
-        return self.operator.pattern.finish(out)
+    @property
+    def each_potential(self) -> Array:
+        return np.atleast_1d(self.chemical_potential if self.masses is None else self.potentials)
 
 
 class Landscape:
@@ -100,6 +90,7 @@ class Sphere(ABC):
     mass: float
     lumped: Array
     _rounding_weights: Array
+    _per_lumped: Array
 
     @abstractmethod
     def at(self, direction: Array) -> Point:
@@ -111,6 +102,13 @@ class Sphere(ABC):
 
     @abstractmethod
     def each_component(self, point: Point) -> list[tuple[Landscape, Point]]: ...
+
+    @abstractmethod
+    def hold(self, mass: Any) -> None:
+        """Go over to another total mass, or to a tuple with that of each component."""
+
+    def residual_of(self, gradient: Array, scale: float) -> float:
+        return math.sqrt(self._squares(gradient, self._per_lumped)) / scale
 
     def _squares(self, values: Array, weights: Array) -> float:
         """Their weighted sum, for each unit of mass."""
@@ -151,6 +149,9 @@ class Energy(Landscape, Sphere):
     def each_component(self, point: Point) -> list[tuple[Landscape, Point]]:
         return [(self, point)]
 
+    def hold(self, mass: float) -> None:
+        self.mass = mass
+
     def _gamma_falls(self) -> bool:
         """At some density. If not, a real Hamiltonian's energy has a single minimum."""
         if (stiffness := self.terms.constant(self._stiffness)) is not None:
@@ -175,7 +176,7 @@ class Energy(Landscape, Sphere):
         u = factor * direction
         mass_u *= factor
         coupling = self._weighted_by(self._gamma, u)
-        gradient, coupled = Linearisation(self.linear)(u), self.pattern.times(coupling, u)
+        gradient, coupled = self.linear.times(u), self.pattern.times(coupling, u)
         quadratic, mean_coupling = space.dot(u, gradient), space.dot(u, coupled)
         self_energy = mean_coupling / 2
         if not self.terms.is_cubic:
@@ -185,23 +186,5 @@ class Energy(Landscape, Sphere):
         gradient -= mu * mass_u
         scale = abs(quadratic / self.mass - self.lowest_potential) + abs(mean_coupling) / self.mass
         scale += self.least_scale
-        residual = math.sqrt(self._squares(gradient, self._per_lumped)) / scale
+        residual = self.residual_of(gradient, scale)
         return Point(u, mass_u, coupling, gradient, quadratic + self_energy, mu, scale, residual)
-
-    def response(self, point: Point) -> Array:
-        """The matrix of γ′(ρ) ρ."""
-        if self.terms.is_cubic:
-            return point.coupling
-        return self._weighted_by(self._stiffness * self._rho, point.u)
-
-    def hessian(self, point: Point, shift: float) -> Linearisation:
-        """The derivative of u ↦ H(|u|²) u − shift M u."""
-        operator = self.shifted(point, shift)
-        if np.isrealobj(point.u):
-            return Linearisation(operator.plus(2, self.response(point)))
-        a, b = self.terms.u[0], self.terms.u[1]
-        real, imag = (
-            self._weighted_by(self._stiffness * part, point.u)
-            for part in (a * a - b * b, 2 * a * b)
-        )
-        return Linearisation(operator.plus(1, self.response(point)), real + 1j * imag)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from gpe_dolfinx.fem.hessian import Hessian
 from gpe_dolfinx.stationary.energy import Energy, Point
 from gpe_dolfinx.stationary.linear import SymmetricSolver
 
@@ -15,8 +16,8 @@ def inverse_iteration(energy: Energy, point: Point) -> Iterator[Point]:
     solver, gap = SymmetricSolver(energy, point.u), point.scale
     space = energy.space
     while True:
-        sparse = energy.hessian(point, point.chemical_potential - gap)
-        column = 2 / energy.mass * energy.pattern.times(energy.response(point), point.u)
+        sparse = Hessian(energy.hamiltonian, point.u, point.each_potential - gap)
+        column = (sparse.times(point.u) - point.gradient - gap * point.mass_u) / energy.mass
         # J u = H u, so up to a factor w = u − (J − σM)⁻¹ (H u − μ M u).
         change, image = (solver.solve(point, sparse, b, 1e-6) for b in (point.gradient, column))
         new = None

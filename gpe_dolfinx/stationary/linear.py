@@ -3,8 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
+from gpe_dolfinx.fem.hessian import Hessian
+from gpe_dolfinx.fem.operators import Operator
 from gpe_dolfinx.solvers.petsc_tools import precondition, read, shell, wrap, write
-from gpe_dolfinx.stationary.energy import Landscape, Linearisation, Point
+from gpe_dolfinx.stationary.energy import Landscape, Point
 from gpe_dolfinx.stationary.preconditioners import DirectPreconditioner, preconditioner_for
 
 Array = np.ndarray
@@ -18,14 +20,14 @@ class _System:
         direct = preconditioner_for(energy)
         self._direct = direct if isinstance(direct, DirectPreconditioner) else None
 
-    def take(self, point: Point, operator: Linearisation) -> None:
+    def take(self, point: Point, operator: Operator | Hessian) -> None:
         self._operator = operator
-        self._diagonal = np.abs(operator.operator.diagonal())
+        self._diagonal = np.abs(operator.diagonal())
         if self._direct:
             self._direct.update(point)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        write(self._space, y, self._operator(read(self._space, x, self._like)))
+        write(self._space, y, self._operator.times(read(self._space, x, self._like)))
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, z: PETSc.Vec) -> None:
         load = read(self._space, residual, self._like)
@@ -45,7 +47,7 @@ class SymmetricSolver:
         self._ksp.setFromOptions()
 
     def solve(
-        self, point: Point, operator: Linearisation, load: Array, rtol: float
+        self, point: Point, operator: Operator | Hessian, load: Array, rtol: float
     ) -> Array | None:
         """The solution, or None if the operator turns out not to be positive."""
         space, solution = self._space, np.zeros_like(load)

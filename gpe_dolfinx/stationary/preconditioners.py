@@ -129,6 +129,8 @@ class BrickPreconditioner:
         self._weights = chebyshev_weights((1 + lowest) / 2, (1 - lowest) / 2, count)
 
     def solve(self, load: Array) -> Array:
+        if self._is_real and np.iscomplexobj(load):
+            return self.solve(load.real.copy()) + 1j * self.solve(load.imag.copy())
         space, solution = self._space, np.zeros_like(load)
         if size := math.sqrt(space.dot(load, load) / space.nodes):
             size /= self._sweeps.typical_mass * self._typical

@@ -12,7 +12,6 @@ import numpy as np
 from gpe_dolfinx.fem.assembly import Assembler
 from gpe_dolfinx.fem.evaluation import Evaluator, transfer
 from gpe_dolfinx.fem.formulas import rows
-from gpe_dolfinx.fem.operators import Hamiltonian
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation
@@ -21,6 +20,7 @@ from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
 from gpe_dolfinx.runtime.messages import log, warn
 from gpe_dolfinx.stationary import existence, rotating, starts, wells
+from gpe_dolfinx.stationary.coupled_energy import energy_for
 from gpe_dolfinx.stationary.dngf import dngf
 from gpe_dolfinx.stationary.energy import Energy, Point, Sphere
 from gpe_dolfinx.stationary.inverse_iteration import inverse_iteration
@@ -57,6 +57,22 @@ class Solved:
         values = transfer(lambda x: evaluator(self.u, x), space)
         values[..., space.fixed] = 0
         return values if np.iscomplexobj(self.u) else values.real.copy()
+
+
+def report_on(point: Point, fixed: Any, method: str, iterations: int, seconds: float) -> dict:
+    """The entry in the summary. If the `fixed` masses or μ are a tuple, it lists each μ."""
+    potential: Any = point.chemical_potential
+    if isinstance(fixed, tuple):
+        pairs = zip(point.potentials.tolist(), point.masses, strict=True)
+        potential = [mu if mass else None for mu, mass in pairs]
+    return {
+        "method": method,
+        "energy": point.energy,
+        "chemical_potential": potential,
+        "residual": point.residual,
+        "iterations": iterations,
+        "seconds": seconds,
+    }
 
 
 class Search:
@@ -100,17 +116,10 @@ class Search:
                 "From another start the condensate collapses to the size of a cell, so this state "
                 "may be only metastable.",
             )
-        self.potentials = np.atleast_1d(
-            point.chemical_potential if point.masses is None else point.potentials
-        )
-        return point.u.astype(complex), {
-            "method": self._wanted.method,
-            "energy": point.energy,
-            "chemical_potential": self._chemical_potential(point),
-            "residual": point.residual,
-            "iterations": self._iterations,
-            "seconds": perf_counter() - start,
-        }
+        self.potentials = point.each_potential
+        wanted, seconds = self._wanted, perf_counter() - start
+        report = report_on(point, wanted.mass, wanted.method, self._iterations, seconds)
+        return point.u.astype(complex), report
 
     def _check_existence(self, energy: Any) -> None:
         if energy.terms.is_cubic:
@@ -118,12 +127,9 @@ class Search:
             existence.check_attraction(energy.space.dim, strength, energy.kinetic)
         rotating.check_trap(energy)
 
-    def _chemical_potential(self, point: Point) -> Any:
-        return point.chemical_potential
-
     def _energy(self, assembler: Assembler, equation: Equation | None = None) -> Any:
-        hamiltonian = Hamiltonian(assembler, equation or self._equation, dissipates=False)
-        return Energy(hamiltonian, self._wanted.mass)
+        constraints = self._wanted.mass, self._wanted.magnetisation
+        return energy_for(assembler, equation or self._equation, *constraints)
 
     def _energy_on(self, box: Box, like: Energy) -> Energy:
         return self._energy(like.assembler.on(box))

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from gpe_dolfinx.stationary.energy import Energy, Linearisation, Point
+from gpe_dolfinx.stationary.energy import Energy, Point
 from gpe_dolfinx.stationary.linear import SymmetricSolver
 
 Array = np.ndarray
@@ -34,7 +34,7 @@ class Wells:
         energy, space = self._energy, self._space
         load = energy.pattern.times(energy.mass_matrix, np.ones(space.size))
         sigma = like.scale - energy.lowest_potential
-        operator = Linearisation(energy.linear.plus(sigma, energy.mass_matrix))
+        operator = energy.linear.plus(sigma, energy.mass_matrix)
         depth = SymmetricSolver(energy, load).solve(like, operator, load, 1e-8)
         depth = np.abs(like.u if depth is None else depth)
         # The tilt chooses among equals, and on any number of ranks alike.

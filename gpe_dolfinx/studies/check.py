@@ -43,7 +43,7 @@ class Estimate:
 
 def bare(case: Case, **changes: Any) -> Case:
     """Without what only its output needs."""
-    changes = {"exact": None, "observables": {}, "snapshots": 0} | changes
+    changes = {"exact": None, "observables": {}, "snapshots": 0, "modes": 0} | changes
     return replace(case, **changes)
 
 

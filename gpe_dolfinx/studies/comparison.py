@@ -3,7 +3,6 @@
 import itertools
 import json
 import logging
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +18,7 @@ from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.output.checkpoints import EARLIER_IDENTITY
 from gpe_dolfinx.output.folder import clear, locked
+from gpe_dolfinx.output.tables import write_table
 from gpe_dolfinx.runtime import signals
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
 from gpe_dolfinx.runtime.files import replace_file
@@ -51,7 +51,9 @@ class Variant:
                 raise InputError("--cells applies to a Box, and this case has a mesh of its own.")
             cells = [max(1, round(n * self.cells / domain.cells[0])) for n in domain.cells]
             domain = Box(domain.bounds, cells, domain.boundary)
-        return replace(case, domain=domain, scheme=self.scheme, steps=self.steps, snapshots=0)
+        return replace(
+            case, domain=domain, scheme=self.scheme, steps=self.steps, snapshots=0, modes=0
+        )
 
 
 def variants(
@@ -195,8 +197,7 @@ class Study:
 
     def _save(self, record: dict[str, Any], rows: list[Row]) -> None:
         replace_file(self._folder / _RECORD, json.dumps(record))
-        lines = [_COLUMNS, *([math.nan if r[c] is None else r[c] for c in _COLUMNS] for r in rows)]
-        replace_file(self._folder / _TABLE, "".join(",".join(map(str, x)) + "\n" for x in lines))
+        write_table(self._folder / _TABLE, _COLUMNS, rows)
 
 
 def _distance(run: Evolution, reference: Evolution) -> dict[str, float]:

@@ -15,6 +15,7 @@ from gpe_dolfinx.fem.coupled import hamiltonian_for
 from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.formulas import formula
+from gpe_dolfinx.fem.hessian import Hessian
 from gpe_dolfinx.fem.operators import Hamiltonian
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.symbols import abs2, symbols_of
@@ -80,7 +81,11 @@ def test_the_gradient_and_the_hessian_are_derivatives_of_the_measured_energy():
         energy = Energy(hamiltonian, integrals.mass)
         point = energy.at(values)
         gradient = point.gradient + point.chemical_potential * point.mass_u
-        return sum(integrals.energies.values()), gradient, energy.hessian(point, 0.0)
+        return (
+            sum(integrals.energies.values()),
+            gradient,
+            Hessian(hamiltonian, point.u, [0.0]).times,
+        )
 
     _, gradient, hessian = energy_and_gradient(u)
     above, below = energy_and_gradient(u + 1e-5 * v), energy_and_gradient(u - 1e-5 * v)

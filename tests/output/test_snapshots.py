@@ -21,6 +21,7 @@ from vtkmodules.vtkIOHDF import vtkHDFReader
 
 from gpe_dolfinx.output import snapshots
 from gpe_dolfinx.output.saved_run import load, read_table
+from gpe_dolfinx.output.snapshot_fields import field_makers
 from gpe_dolfinx.output.snapshot_format import snapshot_files
 from gpe_dolfinx.output.snapshots import SnapshotWriter
 from gpe_dolfinx.runtime.errors import InputError, OutputError
@@ -128,7 +129,7 @@ def test_discarding_removes_leftovers_and_spares_the_users_files(tmp_path):
         "step000000000-0of1.h5.bak",
     }
 
-    writer = SnapshotWriter(tmp_path, space, ["density"])
+    writer = SnapshotWriter(tmp_path, space, field_makers(["density"], 1))
     writer.discard_after(3)
     assert [step for step in range(5) if writer.has(step)] == [0, 2]
     assert list(read_with_vtk(tmp_path)) == list(load(tmp_path).times) == [0, 0.5]

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from gpe_dolfinx.output.snapshot_fields import FIELDS
+from gpe_dolfinx.output.snapshot_fields import FIELDS, field_makers
 from gpe_dolfinx.output.snapshots import SnapshotWriter
 
 BOUNDS = ((-1.0, 2.0), (0.5, 2.5), (-3.0, -2.0))
@@ -84,7 +84,7 @@ def write_run(folder, space, steps, state=wave, fields=tuple(FIELDS)):
     """Start or resume a run at the first of `steps`, each a quarter of a time unit."""
     folder.mkdir(exist_ok=True)
     (folder / "summary.json").write_text(json.dumps(SUMMARY))
-    writer = SnapshotWriter(folder, space, fields)
+    writer = SnapshotWriter(folder, space, field_makers(fields, 1))
     writer.discard_after(steps[0] - 1)
     for step in steps:
         writer.write(step, step / 4, state(space.coordinates().T, step / 4).astype(complex))

@@ -1,0 +1,85 @@
+"""`gpe-dolfinx sweep CASE NAME=V1,V2,...`: a run for each value of a keyword."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from gpe_dolfinx.cli.arguments import Parser, aligned
+from gpe_dolfinx.cli.case_files import RefusedByCase, parse_settings
+from gpe_dolfinx.cli.run_command import add_run_arguments, load_case, run_changes, run_options
+from gpe_dolfinx.model.case import Case
+from gpe_dolfinx.runtime.errors import InputError, NumericalError
+from gpe_dolfinx.runtime.messages import log
+
+_EXAMPLES = """\
+examples:
+  gpe-dolfinx sweep double_vortex beta=10,20,30,36,37,40 --steps 0
+  gpe-dolfinx sweep stirring speed=1,1.4,1.8 --set beta=500 --resume"""
+_SHOWN = ("status", "chemical_potential", "mass", "energy", "growth_rate")
+
+
+def make_parser() -> Parser:
+    description = "Run a case for each value of a keyword, and follow its stationary state."
+    parser = Parser("gpe-dolfinx sweep", description, _EXAMPLES)
+    add_run_arguments(parser)
+    parser.add_argument("values", metavar="NAME=V1,V2,...", help="a keyword of the case function")
+    return parser
+
+
+def parse_values(text: str) -> tuple[str, list[Any]]:
+    """Each as `--set` would read it. Commas within brackets belong to one value."""
+    name, _, rest = text.partition("=")
+    words = [word for word in re.split(r",(?![^()\[\]]*[)\]])", rest) if word.strip()]
+    if not name.strip() or not words:
+        raise InputError(f"A sweep takes NAME=V1,V2,..., such as beta=10,20,30, not {text!r}.")
+    settings = [parse_settings([f"{name}={word}"]).popitem() for word in words]
+    return settings[0][0], [value for _, value in settings]
+
+
+def _table(name: str, rows: Sequence[dict[str, Any]]) -> str:
+    shown = [c for c in _SHOWN if c != name and any(row.get(c) is not None for row in rows)]
+
+    def cell(value: Any) -> str:
+        return "-" if value is None else f"{value:.8g}" if isinstance(value, float) else str(value)
+
+    lines = [[name, *shown], *([cell(row.get(c)) for c in (name, *shown)] for row in rows)]
+    return aligned(lines, ["", *(row["message"] for row in rows)])
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    from mpi4py import MPI
+
+    from gpe_dolfinx.plots.sweep import draw_sweep
+    from gpe_dolfinx.runtime.parallel import on_first_rank
+    from gpe_dolfinx.studies.sweep import TABLE, Sweep
+
+    name, values = parse_values(arguments.values)
+    if name in parse_settings(arguments.set):
+        raise InputError(f"{name} is both swept and given by --set. Leave out one of them.")
+    origin, refusals = {}, []
+    for value in values:  # mistakes in the command show now; what the case refuses gets a row
+        try:
+            origin = load_case(arguments, {name: value}, **run_changes(arguments))[1]
+        except RefusedByCase as error:
+            refusals.append(error)
+    if not origin:
+        raise refusals[0]
+
+    def case_at(value: Any) -> Case:
+        return load_case(arguments, {name: value}, **run_changes(arguments))[0]
+
+    folder = Path(arguments.output or Path("results", f"{origin['case']}-sweep")).expanduser()
+    (sweep := Sweep(name, case_at, folder, run_options(arguments, origin))).run(values)
+    log.info(f"\n{_table(name, sweep.rows)}\n")
+    pictures = on_first_rank(
+        MPI.COMM_WORLD, lambda: draw_sweep(origin["case"], name, sweep.rows, sweep.modes, folder)
+    )
+    names = [TABLE, *["modes.csv"] * bool(sweep.modes), *(path.name for path in pictures)]
+    log.info(f"In {folder}: {', '.join(names)}, and a folder for each run.")
+    if sweep.rows[-1]["status"] == "stopped":
+        log.info("Stopped. Go on with --resume.")
+    elif all(row["status"] == "failed" for row in sweep.rows):
+        raise NumericalError("Every run of the sweep failed.")
+    return 0

@@ -1,0 +1,67 @@
+"""A run's Bogoliubov modes: their table, and their shapes as snapshots in a folder of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpe_dolfinx.output.snapshot_fields import Maker
+from gpe_dolfinx.output.snapshot_format import PIECE_FOLDER, snapshot_files
+
+if TYPE_CHECKING:
+    from gpe_dolfinx.fem.space import Space
+
+TABLE, FOLDER = "modes.csv", "modes"
+COLUMNS = ("frequency", "growth_rate")
+CHANGES = ("density_change", "density_change_later")
+
+
+def _part(row: int, take: Maker, values: np.ndarray) -> np.ndarray:
+    return take(values[row])
+
+
+def _change(among: slice, take: Maker, values: np.ndarray) -> np.ndarray:
+    u, a, b = values.reshape(3, len(values) // 3, *values.shape[1:])[:, among]
+    return 2 * take(u.conj() * a + u * b).sum(axis=0)
+
+
+def _makers(count: int) -> dict[str, Maker]:
+    """From the rows of the state, of a and of b."""
+    suffixes = {f"_{c}": slice(c, c + 1) for c in range(count)} if count > 1 else {}
+    makers: dict[str, Maker] = {"density": lambda values: (np.abs(values[:count]) ** 2).sum(axis=0)}
+    for suffix, among in ({"": slice(None)} | suffixes).items():
+        for name, take in zip(CHANGES, (np.real, np.imag), strict=True):
+            makers[name + suffix] = partial(_change, among, take)
+    for row, (name, suffix) in enumerate((n, s) for n in "ab" for s in suffixes or [""]):
+        for take in (np.real, np.imag):
+            makers[f"{name}_{take.__name__}{suffix}"] = partial(_part, count + row, take)
+    return makers
+
+
+def write(run: Path, space: Space, u: np.ndarray, modes: Sequence[Any]) -> None:
+    """The table comes last, so that it vouches for the shapes. Collective."""
+    from gpe_dolfinx.output.snapshots import SnapshotWriter
+    from gpe_dolfinx.output.tables import write_table
+    from gpe_dolfinx.runtime.parallel import on_first_rank
+
+    on_first_rank(space.comm, lambda: remove(run))
+    writer = SnapshotWriter(run / FOLDER, space, _makers(len(np.atleast_2d(u))))
+    for number, mode in enumerate(modes):
+        writer.write(number, number, np.vstack([u, mode.a, mode.b]))
+    writer.close()
+    writer.sync()
+    table = [{name: getattr(mode, name) for name in COLUMNS} for mode in modes]
+    on_first_rank(space.comm, lambda: write_table(run / TABLE, COLUMNS, table))
+
+
+def remove(run: Path) -> None:
+    for path in (run / TABLE, *snapshot_files(run / FOLDER)):
+        path.unlink(missing_ok=True)
+    for folder in (run / FOLDER / PIECE_FOLDER, run / FOLDER):
+        with suppress(OSError):  # succeeds only if it is empty
+            folder.rmdir()

@@ -1,0 +1,109 @@
+"""The Bogoliubov spectrum, and what each mode does to the density."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+
+from gpe_dolfinx.output import modes
+from gpe_dolfinx.output.snapshot_format import Snapshot
+from gpe_dolfinx.plots import files
+from gpe_dolfinx.plots.film import Film
+from gpe_dolfinx.plots.framing import Style, frame
+from gpe_dolfinx.plots.panels import LINE_PIXELS, PLANE_PIXELS, aspect_of, draw_signed
+from gpe_dolfinx.plots.raster import Raster
+from gpe_dolfinx.plots.sheet import Sheet
+
+type Table = dict[str, np.ndarray]
+
+_MOST_SHAPES = 40
+
+
+def draw_frequencies(panel: Axes, x: np.ndarray, table: Table) -> None:
+    frequency, grows = table["frequency"], table["growth_rate"] > 0
+    for shown, label, style in (
+        (~grows & (frequency >= 0), "stable", "C0o"),
+        (~grows & (frequency < 0), "stable, of negative energy", "C2s"),
+        (grows, "unstable", "C3^"),
+    ):
+        if shown.any():
+            panel.plot(x[shown], np.abs(frequency[shown]), style, label=label, markersize=5)
+    panel.set(ylabel="|frequency|", ylim=(-0.02 * np.abs(frequency).max(), None))
+    panel.grid(alpha=0.3)
+    panel.legend(fontsize=9, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+
+
+def spectrum_sheet(title: str, x: np.ndarray, label: str, table: Table) -> Sheet:
+    """With a second panel if anything grows."""
+    grows = table["growth_rate"] > 0
+    sheet = Sheet(title, 2 if grows.any() else 1, 0.75, size=5)
+    draw_frequencies(sheet.panels[0], x, table)
+    for panel in sheet.panels[1:]:
+        panel.plot(x, table["growth_rate"], "k.", markersize=3)
+        panel.plot(x[grows], table["growth_rate"][grows], "C3^")
+        panel.set(ylabel="growth rate")
+        panel.grid(alpha=0.3)
+    for panel in sheet.panels:
+        panel.set(xlabel=label)
+        if x.dtype.kind == "i":
+            panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return sheet
+
+
+def _plane(change: Raster) -> tuple[Raster, str]:
+    """Of a 3D field, the slice through its peak in which it is largest, as y and x."""
+    values, found = np.nan_to_num(change.values), []
+    peak = np.unravel_index(np.abs(values).argmax(), values.shape)
+    for axis in (2, 1, 0):
+        plane = change.values.take(peak[2 - axis], 2 - axis)
+        kept = [other for other in range(3) if other != axis]
+        raster = Raster(plane, change.origin[kept], change.spacing[kept])
+        signs = np.nansum(plane.clip(0) ** 2) * np.nansum(plane.clip(None, 0) ** 2)
+        found.append((signs * (1 + 0.01 * axis), raster, "xyz".replace("xyz"[axis], "")))
+    return max(found, key=lambda entry: entry[0])[1:]
+
+
+def _shapes_sheet(
+    film: Film, whole: Film, snapshots: list[Snapshot], table: Table, style: Style
+) -> Sheet:
+    dim = snapshots[0].geometry.dim
+    (framing,) = frame([whole.density(snapshots[0])], style)
+    aspect = 0.6 if dim == 1 else aspect_of([framing]) if dim == 2 else 1
+    columns = min(len(snapshots), 3 if len(snapshots) in (5, 6, 9) else 4)
+    sheet = Sheet(
+        f"{film.title}, density change of each mode", len(snapshots), aspect, columns, 2.6
+    )
+    colours = ScalarMappable(Normalize(-1, 1), "RdBu_r")
+    for number, (panel, snapshot) in enumerate(zip(sheet.panels, snapshots, strict=True)):
+        change, names = film.field(snapshot, modes.CHANGES[0]), "xy"
+        if dim == 3:
+            change, names = _plane(change)
+        window = framing.window[["xyz".index(name) for name in names[:dim]]]
+        view = change.view(window, LINE_PIXELS if dim == 1 else PLANE_PIXELS)
+        # A mode that only turns the spin changes no density.
+        most = max(np.nanmax(np.abs(view.values)), 1e-5 * framing.peak)
+        if dim == 1:
+            panel.plot(view.line(0), view.values / most)
+            panel.set(xlabel="x", xlim=window[0], ylim=(-1.1, 1.1))
+            panel.grid(alpha=0.3)
+        else:
+            scaled = Raster(view.values / most, view.origin, view.spacing)
+            draw_signed(sheet, panel, scaled, colours, window, "")
+            panel.set(xlabel=names[0], ylabel=names[1])
+        frequency, rate = (table[name][number] for name in modes.COLUMNS)
+        panel.set_title(f"{number}: ω = {frequency:.5g}" + f" + {rate:.3g}i" * bool(rate), y=1)
+    return sheet
+
+
+def draw_modes(folder: Path, target: Path, table: Table, style: Style) -> Iterator[Path]:
+    films = Film(folder, within=modes.FOLDER).with_components()
+    numbers = np.arange(len(table["frequency"]))
+    yield spectrum_sheet(films[0].title, numbers, "mode", table).save(target / files.SPECTRUM)
+    if snapshots := films[0].with_density[:_MOST_SHAPES]:
+        for film in films:
+            sheet = _shapes_sheet(film, films[0], snapshots, table, style)
+            yield sheet.save(target / files.of_component(files.MODES, film.component))

@@ -1,0 +1,153 @@
+"""One run of a case for each value of a keyword."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from gpe_dolfinx.model.case import Case
+from gpe_dolfinx.output import checkpoints, folder, modes
+from gpe_dolfinx.output.saved_run import read_summary
+from gpe_dolfinx.output.tables import write_table
+from gpe_dolfinx.plots.files import pictures_in
+from gpe_dolfinx.runtime.errors import InputError, NumericalError
+from gpe_dolfinx.runtime.messages import collecting, log, silenced
+from gpe_dolfinx.runtime.parallel import on_first_rank
+from gpe_dolfinx.simulation.control import Control, Interrupted, Options
+from gpe_dolfinx.simulation.evolution import Evolution
+from gpe_dolfinx.simulation.recorder import FolderRecorder
+from gpe_dolfinx.studies.continuation import STATE, Continuation, Known, followed, starting_from
+from gpe_dolfinx.studies.running import run_and_check
+
+type Row = dict[str, Any]
+
+TABLE = "sweep.csv"
+
+
+class Sweep:
+    """Each value has a run's folder of its own, from which the tables are made."""
+
+    def __init__(
+        self, name: str, case_at: Callable[[Any], Case], path: Path, options: Options
+    ) -> None:
+        self._name, self._case_at, self._path, self._options = name, case_at, path, options
+        self._comm, self._continuation = MPI.COMM_WORLD, Continuation(name, case_at, options)
+        self._last: Known | None = None
+        self.rows: list[Row] = []
+        self.modes: list[Row] = []
+
+    def run(self, values: Sequence[Any]) -> None:
+        """It ends early, with a row marked "stopped", on a signal or at the walltime."""
+        self._options.validate(self._path)
+        paths = [self._path / re.sub(r"[^\w.,+=-]", "_", f"{self._name}={v}") for v in values]
+        if len(set(paths)) < len(paths):
+            raise InputError(f"The values of {self._name} must all differ.")
+        with folder.locked(self._path, self._comm):
+            on_first_rank(self._comm, self._make_room)
+            kept = [self._kept(*pair) for pair in zip(values, paths, strict=True)]
+            for number, (value, path, summary) in enumerate(zip(values, paths, kept, strict=True)):
+                if summary is None:
+                    log.info(f"\nRun {number + 1} of {len(values)}: {self._name}={value}")
+                    summary = self._attempt(value, path)
+                elif (path / STATE).exists():
+                    self._last = Known(value, path / STATE)
+                self._add(value, summary)
+                on_first_rank(self._comm, self._save)
+                if summary["status"] == "stopped":
+                    break
+
+    def _make_room(self) -> None:
+        if folder.holds_a_run(self._path):
+            raise InputError(f"{self._path} holds a single run. Choose another --output.")
+        earlier = [path for path in self._path.glob("*=*") if (path / ".lock").exists()]
+        if self._options.resume or not (earlier or (self._path / TABLE).exists()):
+            return
+        if not self._options.overwrite:
+            raise InputError(
+                f"{self._path} already holds a sweep. Use --resume to keep its runs, --overwrite "
+                "to replace it, or another --output."
+            )
+        for path in earlier:
+            folder.clear(path / STATE, [])
+            folder.clear(path, pictures_in(path))
+
+    def _options_at(self, value: Any) -> Options:
+        origin = self._options.origin
+        settings = origin["settings"] | {self._name: value}
+        return replace(
+            self._options, origin=origin | {"settings": settings}, resume=True, overwrite=False
+        )
+
+    def _started(self, path: Path) -> bool:
+        return bool(on_first_rank(self._comm, lambda: checkpoints.checkpoint_folders(path)))
+
+    def _case(self, value: Any, path: Path) -> Case:
+        case = self._case_at(value)
+        return starting_from(case, path / STATE) if followed(case.initial) else case
+
+    def _kept(self, value: Any, path: Path) -> dict[str, Any] | None:
+        """The summary of a run that needs nothing more. One of another problem is refused."""
+        if not self._started(path):
+            return None
+        case, options = self._case(value, path), self._options_at(value)
+        if options.accuracy is None:
+            with silenced():
+                evolution = Evolution(case, options.solver, options.ignore_memory)
+                FolderRecorder(path, evolution, options.source).require_fit()
+        summary = on_first_rank(
+            self._comm, lambda: read_summary(path) if (path / folder.SUMMARY).exists() else {}
+        )
+        is_done = (
+            summary.get("status") == "completed"
+            and (summary["steps"] == case.steps or options.accuracy is not None)
+            and case.modes in (0, len(summary["modes"] or ()))
+            and (summary["error_estimate"] or not options.check)
+        )
+        return summary if is_done else None
+
+    @collecting()
+    def _attempt(self, value: Any, path: Path) -> dict[str, Any]:
+        try:
+            if Control(replace(self._options, stop_after=None), self._comm, 0).decide()[0]:
+                raise Interrupted
+            case = self._case(value, path)
+            if followed(case.initial):
+                if not self._started(path):
+                    with folder.locked(path, self._comm):
+                        self._continuation.solve(value, path / STATE, self._last)
+                self._last = Known(value, path / STATE)
+            return run_and_check(case, path, self._options_at(value)).summary
+        except (InputError, NumericalError) as error:
+            log.warning(f"{self._name}={value} failed. {error}")
+            return {"status": "failed", "message": str(error)}
+        except Interrupted:
+            return {"status": "stopped"}
+
+    def _add(self, value: Any, summary: dict[str, Any]) -> None:
+        row = {self._name: value, "status": summary["status"], "chemical_potential": None}
+        if summary["status"] == "completed":
+            potential = (summary["ground_state"] or {}).get("chemical_potential")
+            if isinstance(potential, list):
+                row |= {f"chemical_potential_{a}": mu for a, mu in enumerate(potential)}
+            else:
+                row["chemical_potential"] = potential
+            found = dict(summary["final"])
+            if listed := summary["modes"]:
+                found["growth_rate"] = max(mode["growth_rate"] for mode in listed)
+                self.modes += [{self._name: value, "mode": k} | m for k, m in enumerate(listed)]
+            if estimate := summary["error_estimate"]:
+                found["error_estimate"] = estimate["total"]
+            row |= {f"final_{k}" if k == self._name else k: x for k, x in found.items()}
+        kinds = dict.fromkeys(warning["kind"] for warning in summary.get("warnings", ()))
+        doubts = f"Warnings: {', '.join(kinds)}" if kinds else ""
+        self.rows.append(row | {self._name: value, "message": summary.get("message") or doubts})
+
+    def _save(self) -> None:
+        names = dict.fromkeys(key for row in self.rows for key in row if key != "message")
+        write_table(self._path / TABLE, [*names, "message"], self.rows)
+        (self._path / modes.TABLE).unlink(missing_ok=True)
+        if self.modes:
+            write_table(self._path / modes.TABLE, [self._name, "mode", *modes.COLUMNS], self.modes)
