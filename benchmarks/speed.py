@@ -16,7 +16,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from benchmarks import problems
+from benchmarks import problems, trapped_cloud
 from benchmarks.launching import Line, launch, probe, timed
 from benchmarks.race import race
 from benchmarks.verdicts import markdown
@@ -217,6 +217,30 @@ def gauss() -> Iterator[Line]:
     yield "`gauss6` against `cn4`, 500 steps of solitons", text, "less of both", is_met
 
 
+def modes() -> Iterator[Line]:
+    def found(dim: int, count: int, elements: str, degree: int, cells: int) -> dict[str, Any]:
+        words = f"--set=dim={dim} --modes={count} --elements={elements} --degree={degree}".split()
+        solve(1, trapped_cloud.__file__, *words, "--cells", 8)  # compiles the kernels
+        return solve(1, trapped_cloud.__file__, *words, "--cells", cells)
+
+    for elements, degree in (("simplex", 1), ("simplex", 2), ("tensor", 4)):
+        seconds = found(2, 12, elements, degree, 316 // degree)["seconds"]
+        mine, ground = seconds["modes"], seconds["ground_state"]
+        work = f"Twelve modes on 100,489 nodes in 2D, {elements} of degree {degree}"
+        text = f"{mine / ground:.0f} ground states ({mine:.1f} s, {ground:.2f} s)"
+        yield work, text, "20", mine <= 20 * ground
+    for elements, degree in (("tensor", 4), ("simplex", 2)):
+        summary = found(3, 10, elements, degree, 64 // degree)
+        listed, memory = [m["frequency"] for m in summary["modes"]], summary["peak_memory_gib"]
+        error = max(min(abs(f - trap) for f in listed) for trap in trapped_cloud.FREQUENCIES[3])
+        yield (
+            f"Ten modes on 274,625 nodes in 3D, {elements} of degree {degree}",
+            f"{memory:.1f} GiB and {summary['seconds']['modes']:.0f} s; the trap's to {error:.0e}",
+            "4 GiB; 1e-4",
+            memory <= 4 and error <= 1e-4,
+        )
+
+
 def vortex_lattice() -> Iterator[Line]:
     found = ours(2, "vortices", 0)["ground_state"]
     text = f"E = {found['energy']:.6f} in {found['seconds']:.0f} s"
@@ -300,7 +324,7 @@ BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(line, patch, nonlinearity, unstructured, cube, long_steps, spectral, degrees, disk),
-        *(components, spinor, tensor, race, gauss, vortex_lattice, accuracy, mott, output),
+        *(components, spinor, tensor, race, gauss, modes, vortex_lattice, accuracy, mott, output),
         *(start_up, scaling),
     )
 }

@@ -33,7 +33,7 @@ def draw_sweep(
         if column not in (name, "status", "message", *_NOT_DRAWN):
             y = np.array([row.get(column) for row in rows], dtype=float)
             known = y[np.isfinite(y)]
-            if len(known) and (column == "energy" or np.ptp(known) > 1e-7 * (1 + abs(known).max())):
+            if len(known) and (column == "energy" or np.ptp(known) > 1e-5 * (1 + abs(known).max())):
                 curves[column] = y
     sheet, paths = Sheet(title, max(1, min(len(curves), _MOST_PANELS)), 0.8, size=3.3), []
     for panel, (column, y) in zip(sheet.panels, curves.items(), strict=False):

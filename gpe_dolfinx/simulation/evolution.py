@@ -89,6 +89,7 @@ class Evolution:
         self.tau, self.step, self.iterations = step_size(case), 0, 0
         self.ground_state: dict[str, Any] | None = None
         self.modes: list[dict[str, float]] | None = None
+        self.growth_rate: float | None = None  # the largest, also of those beyond the list
         self._found_modes: tuple[np.ndarray, list[Mode]] | None = None
         self.watched: dict[str, Any] = {}  # what has been seen of its errors
 

@@ -96,6 +96,7 @@ class Loop:
         with evolution.stopwatch("output"):
             self._recorder.write_modes(u, found[:count])
         evolution.modes = [{name: getattr(m, name) for name in COLUMNS} for m in found[:count]]
+        evolution.growth_rate = max(mode.growth_rate for mode in found)
         if fastest := max(found[count:], key=lambda mode: mode.growth_rate, default=None):
             warn(
                 "modes",

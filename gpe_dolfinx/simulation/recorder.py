@@ -174,7 +174,7 @@ class FolderRecorder(Recorder):
         kinds, evolution = ["check"] * bool(self.error_estimate), self._evolution
         listed = summary.get("modes") or []
         if evolution.case.modes in (0, len(listed)) and (self.path / modes.TABLE).exists():
-            evolution.modes = listed or None
+            evolution.modes, evolution.growth_rate = listed or None, summary.get("growth_rate")
             kinds.append("modes")
         else:
             collected()[:] = [w for w in collected() if w["kind"] != "modes"]

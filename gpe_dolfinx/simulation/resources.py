@@ -54,6 +54,8 @@ def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) ->
         )
     is_searched = any(isinstance(state, Sought) for state in states(case))
     searching = 40 * entries + 130 * nodes if is_searched else 0
+    if case.modes:  # its vectors; factors are used only where they are small
+        searching = 80 * entries + (1000 + 250 * case.modes) * nodes
     count = case.equation.components
     links = count * (count - 1) * bool(mixing(case.equation))  # channels, at most
     if solver == "assembled":

@@ -61,6 +61,7 @@ def summarise(
         "warnings": collected(),
         "ground_state": evolution.ground_state,
         "modes": evolution.modes,
+        "growth_rate": evolution.growth_rate,
         "adaptation": evolution.shared.rounds,
         "seconds_per_step": median(step_seconds) if step_seconds else None,
         "seconds": {name: evolution.stopwatch.seconds[name] for name in ACTIVITIES},

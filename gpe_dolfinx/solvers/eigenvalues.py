@@ -8,7 +8,7 @@ import numpy as np
 
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
-from gpe_dolfinx.solvers.petsc_tools import read, shell, wrap, write
+from gpe_dolfinx.solvers.petsc_tools import own_errors, read, shell, wrap, write
 
 Array = np.ndarray
 
@@ -77,7 +77,7 @@ class DominantSubspace:
         eps.setOperators(matrix := shell(wrap(space, like), SimpleNamespace(mult=mult)))
         eps.setProblemType(eps.ProblemType.NHEP)
         count = min(count, left)
-        eps.setDimensions(count, min(left, 2 * count + (10 if tolerance == _ROUGH else 14)))
+        eps.setDimensions(count, min(left + 1, 2 * count + 14))
         eps.setTolerances(tolerance, 200)
         eps.setKrylovSchurRestart(0.6)
         eps.setOptionsPrefix("modes_")
@@ -86,7 +86,8 @@ class DominantSubspace:
             eps.setDeflationSpace([wrap(space, each) for each in self.basis])
         eps.setInitialSpace(wrap(space, self._operator(start)))
         try:
-            eps.solve()
+            with own_errors():
+                eps.solve()
             if (found := eps.getConverged()) < count:
                 raise NumericalError(f"SLEPc found only {found} of {count} eigenvalues.")
             sizes, vectors, parts = [], [], matrix.createVecs()

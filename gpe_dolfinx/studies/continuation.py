@@ -80,7 +80,7 @@ class Continuation:
                 warn(
                     "stationary state",
                     f"The state of {self._name}={last.value} could be followed only to "
-                    f"{reached:.6g}, so this one starts from the guess, and may be of another branch.",
+                    f"{reached:.6g}. This one starts from the guess, and may be of another branch.",
                 )
         self._save(self._solved(value, None), path)
 

@@ -74,12 +74,11 @@ class Sweep:
             folder.clear(path / STATE, [])
             folder.clear(path, pictures_in(path))
 
-    def _options_at(self, value: Any) -> Options:
+    def _options_at(self, value: Any, path: Path) -> Options:
         origin = self._options.origin
-        settings = origin["settings"] | {self._name: value}
-        return replace(
-            self._options, origin=origin | {"settings": settings}, resume=True, overwrite=False
-        )
+        origin = origin | {"settings": origin["settings"] | {self._name: value}}
+        resume = self._started(path)
+        return replace(self._options, origin=origin, resume=resume, overwrite=not resume)
 
     def _started(self, path: Path) -> bool:
         return bool(on_first_rank(self._comm, lambda: checkpoints.checkpoint_folders(path)))
@@ -92,7 +91,7 @@ class Sweep:
         """The summary of a run that needs nothing more. One of another problem is refused."""
         if not self._started(path):
             return None
-        case, options = self._case(value, path), self._options_at(value)
+        case, options = self._case(value, path), self._options_at(value, path)
         if options.accuracy is None:
             with silenced():
                 evolution = Evolution(case, options.solver, options.ignore_memory)
@@ -119,7 +118,7 @@ class Sweep:
                     with folder.locked(path, self._comm):
                         self._continuation.solve(value, path / STATE, self._last)
                 self._last = Known(value, path / STATE)
-            return run_and_check(case, path, self._options_at(value)).summary
+            return run_and_check(case, path, self._options_at(value, path)).summary
         except (InputError, NumericalError) as error:
             log.warning(f"{self._name}={value} failed. {error}")
             return {"status": "failed", "message": str(error)}
@@ -136,7 +135,7 @@ class Sweep:
                 row["chemical_potential"] = potential
             found = dict(summary["final"])
             if listed := summary["modes"]:
-                found["growth_rate"] = max(mode["growth_rate"] for mode in listed)
+                found["growth_rate"] = summary["growth_rate"]
                 self.modes += [{self._name: value, "mode": k} | m for k, m in enumerate(listed)]
             if estimate := summary["error_estimate"]:
                 found["error_estimate"] = estimate["total"]

@@ -81,7 +81,13 @@ def anderson(saved):
     assert free["mass_within_10"] < 0.2
 
 
+def double_vortex(saved):
+    assert saved.summary["growth_rate"] == pytest.approx(0.147269, abs=1e-3)
+    assert saved.mode(10)["density_change"].max() > 0
+
+
 SHRUNK = {
+    double_vortex: "--cells 6 --end-time 0.1",
     mott: "--cells 480 --steps 8 --end-time 0.02",
     soliton: "--cells 25600",
     two_solitons: "--cells 400 --degree 4 --end-time 0.1",
