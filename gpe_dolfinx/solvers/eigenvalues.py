@@ -8,7 +8,7 @@ import numpy as np
 
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
-from gpe_dolfinx.solvers.petsc_tools import own_errors, read, shell, wrap, write
+from gpe_dolfinx.solvers.petsc_tools import read, shell, wrap, write
 
 Array = np.ndarray
 
@@ -70,8 +70,16 @@ class DominantSubspace:
         """Beyond the basis, largest first. A complex pair gives its real and imaginary part."""
         space, like, left = self._space, self._like, self._size - len(self.basis)
 
+        errors: list[BaseException] = []
+
         def mult(_: Any, x: Any, y: Any) -> None:
-            write(space, y, self._operator(read(space, x, like)))
+            # SLEPc cannot pass an exception on, so it runs out on the identity.
+            x.copy(y)
+            try:
+                if not errors:
+                    write(space, y, self._operator(read(space, x, like)))
+            except BaseException as error:
+                errors.append(error)
 
         eps = slepc().EPS().create(space.comm)
         eps.setOperators(matrix := shell(wrap(space, like), SimpleNamespace(mult=mult)))
@@ -86,8 +94,9 @@ class DominantSubspace:
             eps.setDeflationSpace([wrap(space, each) for each in self.basis])
         eps.setInitialSpace(wrap(space, self._operator(start)))
         try:
-            with own_errors():
-                eps.solve()
+            eps.solve()
+            if errors:
+                raise errors[0]
             if (found := eps.getConverged()) < count:
                 raise NumericalError(f"SLEPc found only {found} of {count} eigenvalues.")
             sizes, vectors, parts = [], [], matrix.createVecs()

@@ -3,8 +3,7 @@
 import math
 import re
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -58,18 +57,6 @@ def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
     """A callback that does not hold its object: Python cannot free a cycle through PETSc."""
     reference: Any = weakref.WeakMethod(method)
     return lambda *arguments: reference()(*arguments)
-
-
-@contextmanager
-def own_errors() -> Iterator[None]:
-    """Raise what a callback has raised, and not what PETSc and SLEPc make of it."""
-    try:
-        yield
-    except (PETSc.Error, SystemError) as error:
-        cause: BaseException = error
-        while cause.__cause__ and isinstance(cause, PETSc.Error | SystemError):
-            cause = cause.__cause__
-        raise cause from None
 
 
 def context_of(**methods: Callable[..., Any]) -> object:

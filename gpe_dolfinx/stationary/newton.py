@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from gpe_dolfinx.solvers.petsc_tools import own_errors, read, shell, weakly, wrap, write
+from gpe_dolfinx.solvers.petsc_tools import read, shell, weakly, wrap, write
 from gpe_dolfinx.solvers.pinned import Pins
 from gpe_dolfinx.stationary.energy import Point
 from gpe_dolfinx.stationary.neighbourhood import Neighbourhood
@@ -59,8 +59,9 @@ class Newton:
         snes.setOptionsPrefix("stationary_")
         snes.setFromOptions()
         try:
-            with own_errors():
-                snes.solve(None, x)
+            snes.solve(None, x)
+        except PETSc.Error as error:  # which wraps those of the callbacks
+            raise error.__cause__ or error from None
         finally:
             snes.destroy()
 
