@@ -18,6 +18,7 @@ dependencies:
   - meshio
   - numba
   - numpy
+  - pint
   - psutil
   - pyfftw
   - pyvista

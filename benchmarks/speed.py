@@ -229,15 +229,25 @@ def modes() -> Iterator[Line]:
         work = f"Twelve modes on 100,489 nodes in 2D, {elements} of degree {degree}"
         text = f"{mine / ground:.0f} ground states ({mine:.1f} s, {ground:.2f} s)"
         yield work, text, "20", mine <= 20 * ground
-    for elements, degree in (("tensor", 4), ("simplex", 2)):
-        summary = found(3, 10, elements, degree, 64 // degree)
-        listed, memory = [m["frequency"] for m in summary["modes"]], summary["peak_memory_gib"]
-        error = max(min(abs(f - trap) for f in listed) for trap in trapped_cloud.FREQUENCIES[3])
+    summary = found(3, 10, "tensor", 4, 16)
+    listed, memory = [m["frequency"] for m in summary["modes"]], summary["peak_memory_gib"]
+    error = max(min(abs(f - trap) for f in listed) for trap in trapped_cloud.FREQUENCIES[3])
+    yield (
+        "Ten modes on 274,625 nodes in 3D, tensor of degree 4",
+        f"{memory:.1f} GiB and {summary['seconds']['modes']:.0f} s; the trap's to {error:.0e}",
+        "4 GiB; 1e-4",
+        memory <= 4 and error <= 1e-4,
+    )
+
+
+def driving() -> Iterator[Line]:
+    for method in (("es2", "tensor", 8, 20), ("re", "tensor", 4, 40), ("re", "simplex", 2, 80)):
+        driven, frozen = (1e3 * each for each in probe(1, "driving", *method).values())
         yield (
-            f"Ten modes on 274,625 nodes in 3D, {elements} of degree {degree}",
-            f"{memory:.1f} GiB and {summary['seconds']['modes']:.0f} s; the trap's to {error:.0e}",
-            "4 GiB; 1e-4",
-            memory <= 4 and error <= 1e-4,
+            "`{}` step of `stirring`, {} of degree {}, less its potential's time".format(*method),
+            f"{driven / frozen:.2f} steps with it frozen ({driven:.2f} ms, {frozen:.2f} ms)",
+            "1.3",
+            driven <= 1.3 * frozen,
         )
 
 
@@ -324,7 +334,19 @@ BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(line, patch, nonlinearity, unstructured, cube, long_steps, spectral, degrees, disk),
-        *(components, spinor, tensor, race, gauss, modes, vortex_lattice, accuracy, mott, output),
+        *(
+            components,
+            spinor,
+            tensor,
+            race,
+            gauss,
+            modes,
+            driving,
+            vortex_lattice,
+            accuracy,
+            mott,
+            output,
+        ),
         *(start_up, scaling),
     )
 }

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
         WithMode,
     )
     from gpe_dolfinx.model.tabulated import TabulatedPotential
+    from gpe_dolfinx.model.tabulated_state import TabulatedState
+    from gpe_dolfinx.model.units import Units
     from gpe_dolfinx.output.saved_run import load
     from gpe_dolfinx.runtime.errors import InputError, NumericalError
     from gpe_dolfinx.simulation.api import Result, Simulation
@@ -40,6 +42,8 @@ __all__ = [
     "Simulation",
     "StationaryState",
     "TabulatedPotential",
+    "TabulatedState",
+    "Units",
     "WithMode",
     "load",
     "run",
@@ -53,6 +57,8 @@ _MODULES = {
     "model.equation": ("Equation",),
     "model.initial": ("GroundState", "Imprint", "SavedState", "StationaryState", "WithMode"),
     "model.tabulated": ("TabulatedPotential",),
+    "model.tabulated_state": ("TabulatedState",),
+    "model.units": ("Units",),
     "output.saved_run": ("load",),
     "simulation.api": ("Result", "Simulation"),
     "studies.running": ("run",),

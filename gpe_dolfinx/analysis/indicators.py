@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import basix.ufl
 import dolfinx
@@ -16,12 +16,12 @@ from gpe_dolfinx.fem import symbols
 from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.element import Element, quadrature
 from gpe_dolfinx.fem.fields import Field, Wave
-from gpe_dolfinx.fem.formulas import OnCells, Sampled, Values, formula, jet, rows
+from gpe_dolfinx.fem.formulas import OnCells, Sampled, Values, formula, jet, rows, sampled_at
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.tensor_element import product_points
 from gpe_dolfinx.fem.variables import compile_form
 from gpe_dolfinx.meshes.layout import outer_facets
-from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.equation import Equation, at_start
 from gpe_dolfinx.model.matrices import of_each
 from gpe_dolfinx.runtime.parallel import collectively, total
 
@@ -69,18 +69,15 @@ class Estimator:
     """For the values u on this space, with V at t = 0. All methods are collective."""
 
     def __init__(self, space: Space, equation: Equation, u: Array) -> None:
-        self._space, self._terms, self._u = space, Terms(equation, space.symbols), u
+        self._space, self._terms, self._u = space, Terms(at_start(equation), space.symbols), u
         terms, self._kappas = self._terms, of_each(equation.kinetic, equation.components)
         self._density = sum(part.density for part in terms.parts if part.term.column)
         self._locals = [terms.local(terms.hermitian, channel) for channel in terms.diagonal]
         self._widths = (space.volumes / space.element.volume) ** (1 / space.dim)
 
     def _sampled(self, names: tuple[str, ...], x: Array) -> Values:
-        values: dict[str, Any] = self._terms.values | {"x": x}
         with collectively(self._space.comm):
-            for name in names:
-                values[name] = np.array(values[name].function(x, 0.0) if x.size else x[0], float)
-        return values
+            return sampled_at(self._terms.values, names, x, 0.0)
 
     def _potential(self, component: int, cells: slice, reference: Array) -> Array:
         """All that multiplies u, by (cell, point)."""

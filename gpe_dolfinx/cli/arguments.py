@@ -22,7 +22,7 @@ class Parser(argparse.ArgumentParser):
     def parse(self, words: Sequence[str]) -> argparse.Namespace:
         joined, rest = [], iter(words)
         for word in rest:
-            if word in ("--petsc", "--energy-shift"):  # its value may start with a dash
+            if word in ("--petsc", "--energy-shift", "--cut"):  # its value may start with a dash
                 word = f"{word}={next(rest, '')}"
             name = word.partition("=")[0]
             if re.match(r"--?[a-zA-Z]", name) and name not in self._option_string_actions:

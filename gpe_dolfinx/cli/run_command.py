@@ -2,6 +2,7 @@
 
 import argparse
 import hashlib
+import math
 import shlex
 import sys
 from pathlib import Path
@@ -13,9 +14,9 @@ from gpe_dolfinx.cli import case_files
 from gpe_dolfinx.cli.arguments import Parser, add_case_arguments, cell_counts, duration, number
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.model.case import SCHEME_NAMES, Case
-from gpe_dolfinx.model.equation import Equation, is_driven
-from gpe_dolfinx.model.matrices import of_each
+from gpe_dolfinx.model.equation import Equation, dissipation, is_driven
 from gpe_dolfinx.runtime.messages import collecting, log
+from gpe_dolfinx.runtime.scales import at_time, showing
 
 if TYPE_CHECKING:
     from gpe_dolfinx.simulation.control import Options
@@ -127,7 +128,8 @@ def execute(arguments: argparse.Namespace) -> int:
     except Interrupted:
         log.info("Stopped among the pilot runs, which are not kept.")
         return 0
-    log.info(_closing_lines(case, result.summary, result.diagnostics, output))
+    with showing(result.summary["units"]):
+        log.info(_closing_lines(case, result.summary, result.diagnostics, output))
     return 0
 
 
@@ -137,8 +139,8 @@ def _balance(equation: Equation, summary: dict[str, Any], table: dict[str, Any])
     def change(name: str) -> str:
         return f"the {name} from {table[name][0]:.6g} to {table[name][-1]:.6g}"
 
-    if any(of_each(equation.absorption, 1)):
-        cause = "Absorption and the drive" if is_driven(equation) else "Absorption"
+    if causes := dissipation(equation):
+        cause = " and ".join(causes + ["the drive"] * is_driven(equation)).capitalize()
         return f"{cause} took {change('mass')}, and {change('energy')}."
     mass = f"Drift: mass {summary['mass_drift']:.1e}"
     if is_driven(equation):
@@ -152,7 +154,7 @@ def _closing_lines(case: Case, summary: dict[str, Any], table: dict[str, Any], o
     speed = f", {seconds:.3g} s a step" if (seconds := summary["seconds_per_step"]) else ""
     lines = [
         f"{summary['status'].capitalize()} at step {summary['steps_done']} of {summary['steps']}, "
-        f"t = {summary['time']:g}{speed}."
+        f"{at_time(summary['time'])}{speed}."
     ]
     if summary["status"] == "stopped":
         lines.append(f"{summary['message']} Go on with --resume.")
@@ -169,6 +171,8 @@ def _closing_lines(case: Case, summary: dict[str, Any], table: dict[str, Any], o
         )
     if modes := summary["modes"]:
         lines.append("Mode     frequency   growth rate")
+        if units := summary["units"]:
+            lines[-1] += f"   (in units of 2π × {1 / (2 * math.pi * units['time']):.6g} Hz)"
         lines += [
             "{:4}  {frequency:12.7f}  {growth_rate:12.7f}".format(number, **mode)
             for number, mode in enumerate(modes)

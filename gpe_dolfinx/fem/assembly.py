@@ -39,8 +39,10 @@ class SparseAssembler:
         """The same elements on another box."""
         return SparseAssembler(Space(box, self.space.degree, self.space.comm, self.space.kind))
 
-    def bind(self, formula: Formula, values: Values, time: float = 0.0) -> OnCells:
-        return OnCells(formula, self.space, values, time)
+    def bind(
+        self, formula: Formula, values: Values, time: float = 0.0, keeps: bool = False
+    ) -> OnCells:
+        return OnCells(formula, self.space, values, time, keeps)
 
     def add_weighted_mass(self, matrix: Array, weight: Bound) -> None:
         """Add ∫ weight φ_a φ_b. For a weight with several results, `matrix` has a row for each."""

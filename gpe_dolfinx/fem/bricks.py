@@ -1,8 +1,8 @@
 """Derivatives on tensor elements, applied axis by axis with no matrix stored."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -155,6 +155,8 @@ class Derivatives:
     mass: Array
     diffusivities: Array
     speeds: list[Array | None]
+    # What does not depend on the speeds, which sums and multiples share, as they may be many.
+    kept: dict[tuple, Any] = field(default_factory=dict)
 
     is_diagonalised = False  # if it is, `solve_shifted` is at hand
 
@@ -165,7 +167,13 @@ class Derivatives:
     def __add__(self, other: "Derivatives") -> "Derivatives":
         pairs = zip(self.speeds, other.speeds, strict=True)
         speeds = [a if b is None else b if a is None else a + b for a, b in pairs]
-        return type(self)(self.space, self.mass, self.diffusivities + other.diffusivities, speeds)
+        return type(self)(
+            self.space, self.mass, self.diffusivities + other.diffusivities, speeds, self.kept
+        )
+
+    def scaled(self, factor: float) -> "Derivatives":
+        speeds = [None if speed is None else factor * speed for speed in self.speeds]
+        return type(self)(self.space, self.mass, factor * self.diffusivities, speeds, self.kept)
 
     @cached_property
     def _stiffness(self) -> Array:
@@ -174,34 +182,41 @@ class Derivatives:
 
     @cached_property
     def _second(self) -> list[Array]:
-        factors = self.diffusivities / self.space.box_layout.widths
-        return [_line_rows(self.space, a, f * self._stiffness) for a, f in enumerate(factors)]
+        factors = enumerate(self.diffusivities / self.space.box_layout.widths)
+        return self._keep(
+            lambda: [_line_rows(self.space, a, f * self._stiffness) for a, f in factors], "second"
+        )
+
+    def _keep[T](self, make: Callable[[], T], *name: Any) -> T:
+        if (key := (*name, *self.diffusivities, self.is_real)) not in self.kept:
+            self.kept[key] = make()
+        return self.kept[key]
 
     def tables(self, layout: Bricks) -> tuple:
         """The operator as the kernels take it."""
-        element = self.space.element
-        slope = element.line_weights[:, None] * element.line_slopes
-        second = first = tuple(layout.bands(self._second))
-        if not self.is_real:
-            rows = [_line_rows(self.space, axis, slope - slope.T) for axis in range(self.space.dim)]
-            first = tuple(layout.bands(rows))
-        return second, first, layout.speeds(self.speeds)
+
+        def bands() -> tuple:
+            element = self.space.element
+            slope = element.line_weights[:, None] * element.line_slopes
+            second = first = tuple(layout.bands(self._second))
+            if not self.is_real:
+                rows = [_line_rows(self.space, a, slope - slope.T) for a in range(self.space.dim)]
+                first = tuple(layout.bands(rows))
+            return second, first
+
+        return *self._keep(bands, layout.dtype, layout.parts), layout.speeds(self.speeds)
 
     @cached_property
-    def _work(self) -> dict[int, tuple]:
+    def _tables(self) -> dict[int, tuple]:
         return {}
 
     def add_product(self, y: Array, x: Array, factor: complex = 1.0) -> None:
         """This rank's share of y += factor · operator x, in weak form."""
-        if (parts := x.itemsize // 8) not in self._work:
-            layout = Bricks(self.space, np.float64, parts)
-            self._work[parts] = (
-                layout,
-                layout.new(),
-                self.tables(layout),
-                np.empty(2 * layout.width),
-            )
-        layout, brick, tables, row = self._work[parts]
+        if (parts := x.itemsize // 8) not in self._tables:
+            layout = self._keep(lambda: Bricks(self.space, np.float64, parts), "layout", parts)
+            brick, row = self._keep(layout.new, "brick", parts), np.empty(2 * layout.width)
+            self._tables[parts] = layout, brick, self.tables(layout), row
+        layout, brick, tables, row = self._tables[parts]
         bricks.load_kernel(parts)(brick, layout.shape, x.view(float))
         layout.exchange(brick)
         add = bricks.product_kernel(self.space.dim, self.space.degree, parts, not self.is_real)
@@ -256,7 +271,7 @@ class Derivatives:
     def _tops(self) -> Array:
         """The largest eigenvalue of −∂_j²."""
         scale = self.space.element.line_weights**-0.5
-        top = np.linalg.eigvalsh(scale * self._stiffness * scale[:, None])[-1]
+        top = self._keep(lambda: np.linalg.eigvalsh(scale * self._stiffness * scale[:, None])[-1])
         return top / self.space.box_layout.widths**2
 
     def _fastest(self) -> Array:

@@ -1,5 +1,6 @@
 """The linear terms of an equation with several components: a scalar operator for each channel."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -78,12 +79,10 @@ class CoupledOperator:
 class CoupledHamiltonian:
     """With the methods of `Hamiltonian`."""
 
-    def __init__(self, assembler: Assembler, terms: Terms, dissipates: bool = True) -> None:
+    def __init__(self, assembler: Assembler, terms: Terms) -> None:
         self.assembler, self.space, self.pattern = assembler, assembler.space, assembler.pattern
         self.terms, self.shift = terms, 0.0
-        self._channels = {
-            k: Hamiltonian(assembler, terms.within(k), dissipates) for k in terms.all_channels
-        }
+        self._channels = {k: Hamiltonian(assembler, terms.within(k)) for k in terms.all_channels}
         self.components = [self._channels[k] for k in terms.diagonal]
         self.is_real = terms.all_channels == terms.diagonal and all(
             c.is_real for c in self.components
@@ -98,10 +97,12 @@ class CoupledHamiltonian:
         channels = ((k, self._channels[k]) for k in part.blocks)
         return CoupledOperator({k: own.operator(part.within(k), time) for k, own in channels})
 
-    def hermitian(self, time: float) -> CoupledOperator:
-        return CoupledOperator({k: own.hermitian(time) for k, own in self._channels.items()})
+    def hermitian(self, time: float, without: Sequence[str] = ()) -> CoupledOperator:
+        return CoupledOperator(
+            {k: own.hermitian(time, without) for k, own in self._channels.items()}
+        )
 
 
-def hamiltonian_for(assembler: Assembler, equation: Equation, dissipates: bool = True) -> Any:
+def hamiltonian_for(assembler: Assembler, equation: Equation) -> Any:
     kind = Hamiltonian if equation.components == 1 else CoupledHamiltonian
-    return kind(assembler, Terms(equation, assembler.space.symbols), dissipates)
+    return kind(assembler, Terms(equation, assembler.space.symbols))

@@ -13,7 +13,7 @@ from ufl.algorithms import expand_derivatives
 
 from gpe_dolfinx.fem.blocks import Block, by_channel, hermitian_blocks
 from gpe_dolfinx.fem.channels import Channel, applied, density_in
-from gpe_dolfinx.fem.formulas import Sampled
+from gpe_dolfinx.fem.formulas import Sampled, Timed
 from gpe_dolfinx.fem.symbols import (
     Expr,
     Symbols,
@@ -38,6 +38,7 @@ class Part:
     term: Term
     density: Expr  # in u
     sampled: list[Sampled]
+    timed: dict[str, Timed]
     blocks: dict[Channel, Block]  # of its operator, if it is linear
 
     @property
@@ -50,7 +51,7 @@ class Part:
 
     @property
     def is_driven(self) -> bool:
-        return any(source.is_driven for source in self.sampled)
+        return bool(self.timed) or any(source.is_driven for source in self.sampled)
 
     @property
     def is_local(self) -> bool:
@@ -58,9 +59,10 @@ class Part:
 
 
 class Terms:
-    """One equation, as H(ρ) = Hermitian linear part + γ(ρ) − i dissipative part.
+    """One equation, as H(ρ) = friction (Hermitian part + γ(ρ)) − i (dissipative part + losses).
 
-    With several components, ρ and γ have an entry for each of `channels`.
+    With several components, ρ and γ have an entry for each of `channels`. A mean field is γ, and
+    after it each component's loss if there are any.
     """
 
     def __init__(self, equation: Equation, symbols: Symbols) -> None:
@@ -68,14 +70,16 @@ class Terms:
         self.u, count = symbols.wave("u", self.components), range(self.components)
         self.diagonal = [(a, a) for a in count]
         self._all = {k: density_symbol(symbols, k) for k in product(count, count)}
-        self.values: dict[str, Any] = {}
+        self.values: dict[str, Any] = {"damping": equation.damping}
+        self.friction = 1 - 1j * equation.damping if equation.damping else 1.0
+        self._losses: list[list[Expr]] = []
         self.parts: list[Part] = []
         self._interactions: list[tuple[Expr, bool]] = []
         for term in registered():
             at = Place(symbols, term.name, self.components)
             if (density := term.density(equation, at)) is not None:
                 self.values |= at.values
-                self._add(term, density, [v for v in at.values.values() if isinstance(v, Sampled)])
+                self._add(term, density, at.values)
         mixed = (k for density, _ in self._interactions for k in self._among(density))
         self.channels = list(dict.fromkeys([*self.diagonal, *mixed]))
         self._rho = joined(self._all[k] for k in self.channels)
@@ -84,21 +88,29 @@ class Terms:
         self.all_channels = list(dict.fromkeys([*self.channels, *linear]))
         self.is_driven = any(part.is_driven for part in self.parts)
         self.is_cubic = all(is_cubic for _, is_cubic in self._interactions)
+        self.has_losses = bool(self._losses)
+        # Whether the rate at which the mass changes depends on the density.
+        self.has_feedback = self.has_losses or bool(equation.damping)
+        self.dissipates = self.has_feedback or bool(self.dissipative)
+        self.field_rows = len(self.channels) + self.components * self.has_losses
 
     @property
     def hermitian(self) -> list[Part]:
-        return [part for part in self.parts if part.blocks and part.term.column]
+        return [part for part in self.parts if part.blocks and part.term.column is not None]
 
     @property
     def dissipative(self) -> list[Part]:
-        return [part for part in self.parts if not part.term.column]
+        return [part for part in self.parts if part.term.column is None]
 
     def _among(self, expression: Expr) -> list[Channel]:
         """Those that it depends on."""
         symbols = set(ufl.algorithms.extract_coefficients(expression))
         return [channel for channel, rho in self._all.items() if rho in symbols]
 
-    def _add(self, term: Term, density: Expr, sampled: list[Sampled]) -> None:
+    def _add(self, term: Term, density: Expr, values: dict[str, Any]) -> None:
+        if isinstance(density, list):
+            self._losses.append(density)
+            return
         blocks: dict[Channel, Block] = {}
         in_u, factors = density, {k: slope(density, self._all[k]) for k in self._among(density)}
         if factors:
@@ -114,8 +126,15 @@ class Terms:
         elif term.column:
             self._interactions.append((density, term.is_cubic))
         else:
-            raise NotImplementedError(f"{term.name} dissipates, so it must be linear")
-        self.parts.append(Part(term, in_u, sampled, blocks))
+            raise NotImplementedError(f"{term.name} dissipates, so it must be linear or give rates")
+        sampled = [value for value in values.values() if isinstance(value, Sampled)]
+        timed = {name: value for name, value in values.items() if isinstance(value, Timed)}
+        self.parts.append(Part(term, in_u, sampled, timed, blocks))
+
+    def with_values(self, changes: dict[str, float]) -> "Terms":
+        view = copy(self)
+        view.values = self.values | changes
+        return view
 
     def within(self, channel: Channel) -> "Terms":
         """The linear terms of one channel, as if that were the only one."""
@@ -126,6 +145,8 @@ class Terms:
     def constant(self, expression: Expr) -> float | None:
         """Its value, or None if it varies."""
         numbers = ufl.algorithms.analysis.extract_constants(expression)
+        if any(isinstance(self.values[n.name], Timed) for n in numbers):
+            return None
         folded = ufl.replace(expression, {n: self.values[n.name] for n in numbers})
         return float(folded) if isinstance(folded, ufl.classes.ConstantValue) else None
 
@@ -170,6 +191,17 @@ class Terms:
         density = sum(density for density, _ in self._interactions)
         return self._derivative(density, derivative, rho)
 
+    def losses(self, rho: Expr) -> list[Expr]:
+        """The rate of each component, or none."""
+        return [
+            substituted(sum(rates), self._rho, rho) for rates in zip(*self._losses, strict=True)
+        ]
+
+    def split(self, mean_field: Expr) -> tuple[Expr, Expr | None]:
+        """Into γ and the losses."""
+        parts, count = each(mean_field), len(self.channels)
+        return joined(parts[:count]), joined(parts[count:]) if parts[count:] else None
+
     def mean_interaction(self) -> Expr:
         """The density of ⟨u, γ u⟩."""
         rho = self.density(self.u)
@@ -181,9 +213,17 @@ class Terms:
             parts = [slope(part, variable) for part in parts for variable in each(self._rho)]
         return joined(substituted(part, self._rho, rho) for part in parts)
 
-    def cubic_energy(self, mean_field: Expr) -> Expr:
+    def cubic_energy(self, mean_field: Expr) -> Expr | None:
         """Γ of a density that has this mean field, if Γ is quadratic. It adds to `values`."""
-        stiffness = [self.constant(entry) for entry in each(self.interaction(self._rho, 2))]
+        beta = self.interaction(self._rho, 2)
+        stiffness = [self.constant(entry) for entry in each(beta)]
+        if stiffness == [None]:
+            is_there = ufl.ne(beta, 0)
+            return ufl.conditional(is_there, mean_field**2 / 2, 0) / ufl.conditional(
+                is_there, beta, 1
+            )
+        if None in stiffness:
+            return None
         matrix = np.reshape(np.array(stiffness, dtype=float), (len(self.channels), -1))
         inverse, fields, energy = np.linalg.pinv(matrix, 1e-12), each(mean_field), 0
         for (k, j), value in np.ndenumerate(inverse):
@@ -230,11 +270,15 @@ class Terms:
         ]
 
     def action(self, w: Expr, mean_field: Expr) -> Expr:
-        """For each component, the integrand of Re⟨H w, v⟩ with this in place of γ(ρ)."""
-        products = each(applied(tuple(self.channels), mean_field, w))
+        """For each component, the integrand of Re⟨H w, v⟩ with this mean field."""
+        (gamma, losses), turned = self.split(mean_field), times_i(w)
+        rubbed = w - self.symbols.number("damping") * turned if self.equation.damping else w
+        products = applied(tuple(self.channels), gamma, rubbed)
+        if losses is not None:
+            products -= applied(tuple(self.diagonal), losses, turned)
         return joined(
-            substituted(hermitian, self.u, w)
-            - substituted(dissipative, self.u, times_i(w))
+            substituted(hermitian, self.u, rubbed)
+            - substituted(dissipative, self.u, turned)
             + ufl.inner(own, self.symbols.test)
-            for hermitian, dissipative, own in zip(*self._actions, products, strict=True)
+            for hermitian, dissipative, own in zip(*self._actions, each(products), strict=True)
         )

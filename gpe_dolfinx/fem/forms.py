@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from gpe_dolfinx.fem.derived import Terms
+from gpe_dolfinx.fem.formulas import Timed
 from gpe_dolfinx.fem.symbols import AT, Expr, each, joined, times_i
 
 
@@ -54,18 +55,20 @@ class Forms:
     def __init__(self, terms: Terms) -> None:
         self.terms, symbols = terms, terms.symbols
         self.wave = partial(symbols.wave, components=terms.components)
-        self.field = partial(symbols.field, channels=len(terms.channels))
+        self.field = partial(symbols.field, channels=terms.field_rows)
         self.density = terms.density
         self.u, self.new = self.wave("u"), self.wave("new")
+        self.damping = symbols.number("damping")
         self.tau, self.test, self.dx = symbols.number("tau"), symbols.test, symbols.dx
 
     def gamma(self, rho: Expr) -> Expr:
-        """γ(ρ) = Γ′(ρ), which is βρ for the cubic equation."""
-        return self.terms.interaction(rho, 1)
+        """γ(ρ) = Γ′(ρ), which is βρ for the cubic equation. Any losses at ρ go with it."""
+        return joined([*each(self.terms.interaction(rho, 1)), *self.terms.losses(rho)])
 
     def secant(self, new: Expr, old: Expr) -> Expr:
         """(Γ(new) − Γ(old)) / (new − old), which is β (new + old)/2 for the cubic equation."""
-        return self.terms.secant(new, old, self.terms.symbols.number("peak"))
+        secant = self.terms.secant(new, old, self.terms.symbols.number("peak"))
+        return joined([*each(secant), *self.terms.losses((new + old) / 2)])
 
     def step(self, old: Expr, mean_field: Expr, length: float = 1, at: float = 0.5) -> MidpointStep:
         """θ times the residual of (new − old)/θ = −i H (new + old)/2, for θ = length · τ.
@@ -100,10 +103,13 @@ class Forms:
     def _flow(self, w: Expr, mean_field: Expr, at: float) -> Expr:
         """The integrand of Re⟨i (H − shift) w, v⟩ at the time tⁿ + at · τ."""
         terms, symbols = self.terms, self.terms.symbols
-        shift = joined(symbols.number("shift") * int(a == b) for a, b in terms.channels)
-        flow = terms.action(times_i(w), mean_field - shift)
-        driven = (name for name, v in terms.values.items() if getattr(v, "is_driven", False))
-        timed = {symbols.field(name): symbols.field(f"{name}{AT}{at!r}") for name in driven}
+        shifts = [symbols.number("shift") * int(a == b) for a, b in terms.channels]
+        shifts += [0] * (len(each(mean_field)) - len(shifts))
+        flow, timed = terms.action(times_i(w), mean_field - joined(shifts)), {}
+        for name, value in terms.values.items():
+            if getattr(value, "is_driven", False):
+                symbol = symbols.number if isinstance(value, Timed) else symbols.field
+                timed[symbol(name)] = symbol(f"{name}{AT}{at!r}")
         return joined(ufl.replace(part, timed) for part in each(flow)) if timed else flow
 
 

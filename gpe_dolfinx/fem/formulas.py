@@ -1,6 +1,6 @@
 """Pointwise UFL expressions, compiled, and evaluated on arrays."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -29,6 +29,28 @@ class Sampled:
 
     def at(self, time: float) -> Callable[[Array], Array]:
         return lambda x: self.function(x, time)
+
+
+@dataclass(frozen=True)
+class Timed:
+    """A number that changes with the time."""
+
+    label: str
+    function: Callable[[float], float]
+    is_driven = True
+
+
+def number_at(value: Any, time: float) -> Any:
+    return value.function(time) if isinstance(value, Timed) else value
+
+
+def sampled_at(values: Values, names: Iterable[str], x: Array, time: float) -> dict[str, Any]:
+    """Values for `Formula.at_nodes` at these points, with the fields of these names."""
+    found = {name: number_at(value, time) for name, value in values.items()} | {"x": x}
+    for name in names:
+        if isinstance(source := values.get(name), Sampled):
+            found[name] = np.array(source.function(x, time) if x.size else x[0], float)
+    return found
 
 
 def look_up(values: Values, name: str) -> Any:
@@ -91,11 +113,14 @@ class Call:
         waves: list[Array],
         fields: list[Array],
         first: int = 0,
+        time: float = 0.0,
     ) -> None:
         """The arrays are contiguous, and the fields begin at the point numbered `first`."""
         program, results = formula.program, len(formula.program.results)
         table = np.zeros((program.inputs + results) * ROW + 8)
-        numbers = np.array([values[name] for name in program.numbers], dtype=float)
+        sources = [values[name] for name in program.numbers]
+        self._numbers = numbers = np.array([number_at(v, time) for v in sources], dtype=float)
+        self._timed = [(k, v) for k, v in enumerate(sources) if isinstance(v, Timed)]
         starts = [a.ctypes.data for a in waves] + [a.ctypes.data - 8 * first for a in fields]
         inputs = np.array(starts, dtype=np.intp)
         self._held = table, numbers, inputs, waves, fields
@@ -103,18 +128,43 @@ class Call:
         counts = len(waves), len(fields), results, 1 if waves and np.isrealobj(waves[0]) else 2
         self.arguments = (formula.function.address, *addresses, *counts)
 
+    def follow(self, time: float) -> "Call":
+        for place, number in self._timed:
+            self._numbers[place] = number.function(time)
+        return self
+
 
 class OnCells:
     """A formula at the quadrature points. It follows changes to its arrays and to `time`."""
 
-    def __init__(self, formula: Formula, space: Space, values: Values, time: float = 0.0) -> None:
+    def __init__(
+        self, formula: Formula, space: Space, values: Values, time: float = 0.0, keeps: bool = False
+    ) -> None:
+        """If it `keeps` the values of the user's functions, it calls them once for each time."""
         self._formula, self._space, self._values, self.time = formula, space, values, time
         self.program = program = formula.program
         self._waves = [look_up(values, name) for name in program.waves]
         self._parts = 1 if self._waves and np.isrealobj(self._waves[0]) else 2
         self._fields = [look_up(values, name) for name in program.fields]
+        self._kept: list[tuple[Sampled, Array]] = []
+        for k, field in enumerate(self._fields):
+            if keeps and isinstance(field, Sampled):
+                self._fields[k] = np.empty((len(space.cell_nodes), len(space.element.weights)))
+                self._kept.append((field, self._fields[k]))
         self._is_stored = not any(isinstance(field, Sampled) for field in self._fields)
+        self._kept_at: float | None = None
         self._cells = space.cell_nodes.view(np.uint32)
+
+    def refresh(self) -> None:
+        """Bring what it keeps to its time. Collective."""
+        if not self._kept or self._kept_at == self.time:
+            return
+        with collectively(self._space.comm):
+            for source, array in self._kept:
+                if source.is_driven or self._kept_at is None:
+                    for cells, x in self._space.chunks_with_points(source.is_driven):
+                        array[cells] = source.function(x, self.time).reshape(-1, array.shape[1])
+        self._kept_at = self.time
 
     def _field(self, field: Array | Sampled, cells: slice | Array) -> Array:
         if not isinstance(field, Sampled):
@@ -127,11 +177,11 @@ class OnCells:
 
     def _call(self, cells: slice, with_x: bool) -> Call:
         if self._is_stored and not with_x:
-            return self._stored_call
+            return self._stored_call.follow(self.time)
         fields = [*self._space.points(cells)] if with_x else []
         fields += [self._field(field, cells) for field in self._fields]
         first = cells.start * len(self._space.element.weights)
-        return Call(self._formula, self._values, self._waves, fields, first)
+        return Call(self._formula, self._values, self._waves, fields, first, self.time)
 
     def __call__(self, cells: slice, out: Array | None = None) -> Any:
         """The result on these cells, or one for each of several. It may be one of the inputs."""
@@ -150,6 +200,7 @@ class OnCells:
         return [slice(0, len(self._cells))] if is_whole else list(self._space.chunks())
 
     def fill(self, out: Array) -> None:
+        self.refresh()
         for cells in self._runs(self._is_stored and not self.program.axes):
             self(cells, out[..., cells, :])
 
@@ -164,6 +215,7 @@ class OnCells:
             volumes[curved] = 0
         mesh = self._cells, corners, space.vertices, volumes, space.gradient_maps
         sums = np.zeros(len(program.results))
+        self.refresh()
         with collectively(space.comm):
             for cells in self._runs(self._is_stored):
                 call, run = self._call(cells, with_x=False), (cells.start, cells.stop)
@@ -178,7 +230,7 @@ class OnCells:
     def _on_curved(self, found: slice) -> Array:
         space, program, element = self._space, self.program, self._space.element
         cells, (volumes, maps) = space.geometry.curved[found], space.curved_metric
-        there = {**self._values, "x": space.points(cells)}
+        there = sampled_at(self._values, (), space.points(cells), self.time)
         for name, field in zip(program.fields, self._fields, strict=True):
             there[name] = self._field(field, cells).ravel()
         for name, wave in zip(program.waves, self._waves, strict=True):
@@ -200,24 +252,35 @@ class OnNodes:
         values: Values,
         time: float,
         mass: Array,
-        sample: Callable[[Sampled, float], Array],
+        sample: Callable[..., Array],
     ) -> None:
         self._formula, self._space, self._values, self.time = formula, space, values, time
         self.program, self._mass, self._sample = formula.program, mass, sample
         self._fields = [look_up(values, name) for name in self.program.fields]
-        self._is_driven = any(isinstance(f, Sampled) and f.is_driven for f in self._fields)
         self._call: Call | None = None
 
-    def _arguments(self) -> tuple:
-        if self._call is None or self._is_driven:
+    def refresh(self) -> None:
+        if self._call is None:
             axes = range(self.program.axes)
             x = self._space.coordinates() if axes else np.empty(0)
             fields = [np.ascontiguousarray(x[:, axis]) for axis in axes]
-            fields += [
+            self._arrays = [
                 self._sample(f, self.time) if isinstance(f, Sampled) else f for f in self._fields
             ]
             waves = [look_up(self._values, name) for name in self.program.waves]
-            self._call = Call(self._formula, self._values, waves, fields)
+            self._call = Call(
+                self._formula, self._values, waves, fields + self._arrays, 0, self.time
+            )
+        elif self.time != self._sampled_at:
+            for source, array in zip(self._fields, self._arrays, strict=True):
+                if isinstance(source, Sampled) and source.is_driven:
+                    self._sample(source, self.time, array)
+            self._call.follow(self.time)
+        self._sampled_at: float = self.time
+
+    def _arguments(self) -> tuple:
+        self.refresh()
+        assert self._call is not None
         return self._call.arguments
 
     def fill(self, out: Array) -> None:

@@ -96,8 +96,8 @@ class Hessian:
         """This rank's share of the matrix plus shift M: two slots, their nodes, and the values."""
         count = len(self.parts)
         for (r, s), matrix in self._weights.items():
-            found = self.pattern.entries(matrix + (r == s) * shift * self.mass)
-            yield from ((i, j, *found) for i, j in {(r, s), (s, r)})
+            i, j, values = self.pattern.entries(matrix + (r == s) * shift * self.mass)
+            yield from ((p, q, i, j, values) for p, q in {(r, s), (s, r)})
         for channel, operator in self._channels.items():
             for (i, j, values), (a, b, factor) in product(operator.entries(), entries(channel)):
                 values = factor * values

@@ -10,6 +10,7 @@ from gpe_dolfinx.fem.bricks import Derivatives, line_mass
 from gpe_dolfinx.fem.formulas import Bound, Formula, OnNodes, Sampled, Values
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.sparse import Pattern
+from gpe_dolfinx.kernels.cells import add_at_nodes
 from gpe_dolfinx.kernels.vectors import add_diagonal_product
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.runtime.errors import InputError
@@ -53,7 +54,8 @@ class NodalAssembler:
 
     def __init__(self, space: Space) -> None:
         self.space, self.pattern = space, DiagonalPattern(space)
-        self.mass = self.pattern.zeros()
+        self.mass, self._cells = self.pattern.zeros(), space.cell_nodes.view(np.uint32)
+        self._weights = space.volumes[0] * space.element.weights
         lines = np.ix_(*(line_mass(space, axis) for axis in reversed(range(space.dim))))
         self.mass[: space.owned] = reduce(np.multiply, lines).ravel()
         self.lumped_mass = self.mass if space.comm.size == 1 else self.pattern.diagonal(self.mass)
@@ -61,17 +63,19 @@ class NodalAssembler:
     def on(self, box: Box) -> "NodalAssembler":
         return type(self)(Space(box, self.space.degree, self.space.comm, "tensor"))
 
-    def bind(self, formula: Formula, values: Values, time: float = 0.0) -> OnNodes:
+    def bind(
+        self, formula: Formula, values: Values, time: float = 0.0, keeps: bool = True
+    ) -> OnNodes:
         return OnNodes(formula, self.space, values, time, self.mass, self.at_nodes)
 
-    def at_nodes(self, source: Sampled, time: float) -> Array:
+    def at_nodes(self, source: Sampled, time: float, out: Array | None = None) -> Array:
         """The mean of the values in the cells around each node, by their weights."""
-        space, sums = self.space, self.pattern.zeros()
-        weights = space.volumes[0] * space.element.weights
+        space, sums = self.space, np.empty(self.space.size) if out is None else out
+        sums.fill(0)
         with collectively(space.comm):
-            for cells in space.chunks():
-                values = source.function(space.points(cells), time).reshape(-1, len(weights))
-                np.add.at(sums, space.cell_nodes[cells].ravel(), (values * weights).ravel())
+            for cells, x in space.chunks_with_points(source.is_driven):
+                values = np.require(source.function(x, time), float, "C")
+                add_at_nodes(sums, values, self._cells[cells], self._weights)
         space.halo.accumulate(sums)
         return np.divide(sums, self.lumped_mass, out=sums)
 

@@ -1,6 +1,7 @@
 """The linear terms of one equation on one space, as matrices."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -40,6 +41,11 @@ class Operator:
     @property
     def is_real(self) -> bool:
         return self.skew is None and (self.derivatives is None or self.derivatives.is_real)
+
+    def scaled(self, factor: float) -> "Operator":
+        skew = None if self.skew is None else factor * self.skew
+        derivatives = self.derivatives and self.derivatives.scaled(factor)
+        return Operator(self.pattern, factor * self.symmetric, skew, derivatives)
 
     def plus(self, factor: float, weights: Array) -> "Operator":
         """With a weighted mass matrix added."""
@@ -105,9 +111,7 @@ def assemble(assembler: Assembler, terms: Terms, block: Block, time: float) -> O
 class Hamiltonian:
     """H = hermitian(t) + mean field − i dissipative. Operators are not to be written to."""
 
-    def __init__(
-        self, assembler: Assembler, source: Equation | Terms, dissipates: bool = True
-    ) -> None:
+    def __init__(self, assembler: Assembler, source: Equation | Terms) -> None:
         self.assembler, self.space, self.pattern = assembler, assembler.space, assembler.pattern
         self.terms = terms = (
             source if isinstance(source, Terms) else Terms(source, self.space.symbols)
@@ -116,7 +120,7 @@ class Hamiltonian:
         self._static = self._total([p for p in terms.hermitian if not p.is_driven], 0.0)
         self._driven = [part for part in terms.hermitian if part.is_driven]
         self.dissipative = None
-        if dissipates and terms.dissipative:
+        if terms.dissipative:
             self.dissipative = self._total(terms.dissipative, 0.0).symmetric
         self.is_real = self.hermitian(0.0).is_real
         self.shift = 0.0
@@ -129,12 +133,17 @@ class Hamiltonian:
 
     def operator(self, part: Part, time: float) -> Operator:
         """Of one linear term. It is kept if it would be asked for again."""
+        factors = [number.function(time) for number in part.timed.values()]
+        operator = self._unscaled(part, time if any(s.is_driven for s in part.sampled) else 0.0)
+        return operator.scaled(math.prod(factors)) if factors else operator
+
+    def _unscaled(self, part: Part, time: float) -> Operator:
         assert part.block is not None
-        name, time = part.term.name, time if part.is_driven else 0.0
+        name, terms = part.term.name, self.terms.with_values(dict.fromkeys(part.timed, 1.0))
         if name in self._kept and self._kept[name][0] == time:
             return self._kept[name][1]
-        operator = assemble(self.assembler, self.terms, part.block, time)
-        if part.sampled or part.is_local or self.space.is_nodal:
+        operator = assemble(self.assembler, terms, part.block, time)
+        if part.sampled or part.timed or part.is_local or self.space.is_nodal:
             self._kept[name] = time, operator
         return operator
 
@@ -143,8 +152,10 @@ class Hamiltonian:
             return Operator(self.pattern, self.pattern.zeros())
         return reduce(Operator.__add__, (self.operator(part, time) for part in parts))
 
-    def hermitian(self, time: float) -> Operator:
-        return self._static + self._total(self._driven, time) if self._driven else self._static
+    def hermitian(self, time: float, without: Sequence[str] = ()) -> Operator:
+        """Some of the driven terms may be left out, by name."""
+        driven = [part for part in self._driven if part.term.name not in without]
+        return self._static + self._total(driven, time) if driven else self._static
 
     def potential(self, time: float) -> Operator | None:
         """The share of `hermitian` that has no derivatives."""

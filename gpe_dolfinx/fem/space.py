@@ -1,7 +1,7 @@
 """The finite element space, as arrays for the kernels and as DOLFINx spaces for the forms."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, cached_property
 from typing import Any
 
@@ -24,6 +24,7 @@ from gpe_dolfinx.runtime.parallel import collectively, total
 
 # Values handled at once, so that NumPy's temporaries stay in the cache.
 CHUNK = 2**16
+_MOST_KEPT = 2**25  # points
 
 # Gives a function's values at the quadrature points of a run of cells.
 type Sampler = Callable[[slice], np.ndarray]
@@ -77,6 +78,7 @@ class Space:
         # One entry per shape of cell: see `shapes`. They take curved cells to be straight.
         self.volumes = np.abs(np.linalg.det(layout.edges)) * self.element.volume
         self.gradient_maps = np.linalg.inv(layout.edges)  # (shape, axis, reference axis)
+        self._kept_points: list[tuple[slice, np.ndarray]] | None = None
 
     @property
     def symbols(self) -> Symbols:
@@ -109,6 +111,17 @@ class Space:
         length = max(1, CHUNK // (per_cell or len(self.element.weights)))
         count = len(self.cell_nodes)
         return (slice(start, min(start + length, count)) for start in range(0, count, length))
+
+    def chunks_with_points(self, again: bool = False) -> Iterable[tuple[slice, np.ndarray]]:
+        """The quadrature points are kept for those who will ask `again`, if they are not many."""
+        if self._kept_points is None:
+            found = ((cells, self.points(cells)) for cells in self.chunks())
+            if not again or len(self.cell_nodes) * len(self.element.weights) > _MOST_KEPT:
+                return found
+            self._kept_points = list(found)
+            for _, x in self._kept_points:
+                x.flags.writeable = False  # so that a user's function needs no copy of them
+        return self._kept_points
 
     def chunks_in_step(self, per_cell: int) -> list[slice]:
         """As many on every rank, for work that is collective."""

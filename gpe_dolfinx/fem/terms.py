@@ -14,13 +14,14 @@ import numpy as np
 import ufl
 
 from gpe_dolfinx.fem.channels import Channel
-from gpe_dolfinx.fem.formulas import Sampled
+from gpe_dolfinx.fem.formulas import Sampled, Timed
 from gpe_dolfinx.fem.symbols import Expr, Symbols, abs2, each, times_i
-from gpe_dolfinx.model.equation import Equation, absorption_at, coupling_at, potential_at
-from gpe_dolfinx.model.functions import takes_time
+from gpe_dolfinx.model.equation import Equation, absorption_at, beta_at, coupling_at
+from gpe_dolfinx.model.functions import real_sampler, takes_time, takes_time_alone, value_at
 from gpe_dolfinx.model.matrices import of_each
 from gpe_dolfinx.model.nonlinearity import trace
 from gpe_dolfinx.model.spin import spin_matrices
+from gpe_dolfinx.runtime.errors import InputError
 
 
 def density_symbol(symbols: Symbols, channel: Channel) -> Expr:
@@ -52,11 +53,11 @@ class Place:
         )
         return sum(float(c.real) * real - float(c.imag) * imag for c, real, imag in products)
 
-    def weighted(self, value: Any, source: Callable[..., np.ndarray]) -> Expr | None:
-        """Σ f_a ρ_a, for one user's function or one for each component, at `source(x, t, a)`."""
+    def weighted(self, value: Any, sampler: Callable[[int], Any]) -> Expr | None:
+        """Σ f_a ρ_a, for one user's function or one for each component, through `sampler(a)`."""
         densities = self.densities if isinstance(value, tuple) else [self.rho]
         parts = [
-            self.sampled(partial(source, component=a), takes_time(function)) * density
+            self.sampled(sampler(a), takes_time(function)) * density
             for a, (function, density) in enumerate(zip(of_each(value, 1), densities, strict=True))
             if function is not None
         ]
@@ -70,6 +71,11 @@ class Place:
         """A number that can change without compiling anew."""
         return self._symbols.number(self._named(value))
 
+    def timed(self, name: str, value: Any) -> Expr:
+        """The same, or a function of the time. The density must be proportional to it."""
+        timed = Timed(name, partial(value_at, name, value)) if callable(value) else value
+        return self._symbols.number(self._named(timed))
+
     def sampled(self, function: Callable[[np.ndarray, float], np.ndarray], is_driven: bool) -> Expr:
         """A real NumPy function of x and t."""
         return self._symbols.field(self._named(Sampled(self._name, function, is_driven)))
@@ -78,8 +84,10 @@ class Place:
 @dataclass(frozen=True)
 class Term:
     name: str
-    density: Callable[[Equation, Place], Expr | None]  # None if the equation lacks it
-    column: str | None  # None if it dissipates: it then has no energy, and enters H times −i
+    # None if the equation lacks it. One that dissipates may give a list: each component's rate.
+    density: Callable[[Equation, Place], Expr | None]
+    # None if it dissipates, and so enters H times −i. Empty if it is in H, but not in the energy.
+    column: str | None
     is_cubic: bool  # its density is a multiple of ρ², which some formulas can use
 
 
@@ -106,15 +114,34 @@ def kinetic(equation: Equation, at: Place) -> Expr:
 
 @term("potential_energy")
 def potential(equation: Equation, at: Place) -> Expr | None:
-    return at.weighted(equation.potential, partial(potential_at, equation))
+    each = of_each(equation.potential, 1)
+    return at.weighted(equation.potential, lambda a: real_sampler("potential", each[a]))
 
 
-@term("interaction_energy", is_cubic=True)
+@term("interaction_energy", name="beta", is_cubic=True)
 def contact(equation: Equation, at: Place) -> Expr:
-    if not isinstance(equation.beta, tuple):
-        return at.number(equation.beta) * at.rho**2 / 2
+    def strength(beta: Any, mirror: Any) -> Expr:
+        def both(x: np.ndarray, time: float) -> np.ndarray:
+            if not np.allclose(
+                values := beta_at(beta, x, time), beta_at(mirror, x, time), 1e-10, 0
+            ):
+                raise InputError(f"beta must be symmetric, but at t = {time:g} it is not.")
+            return values
+
+        if beta != mirror and (callable(beta) or callable(mirror)):
+            return at.sampled(
+                both, any(takes_time(f) or takes_time_alone(f) for f in (beta, mirror))
+            )
+        if callable(beta) and not takes_time_alone(beta):
+            return at.sampled(real_sampler("beta", beta), takes_time(beta))
+        return at.timed("beta", beta)
+
+    if not isinstance(beta := equation.beta, tuple):
+        return strength(beta, beta) * at.rho**2 / 2
     pairs = combinations_with_replacement(enumerate(at.densities), 2)
-    return sum(at.number(equation.beta[a][b] / (1 + (a == b))) * p * q for (a, p), (b, q) in pairs)
+    return sum(
+        strength(beta[a][b], beta[b][a]) * p * q / (1 + (a == b)) for (a, p), (b, q) in pairs
+    )
 
 
 @term("interaction_energy", name="spin_beta", is_cubic=True)
@@ -176,7 +203,7 @@ def spin_orbit(equation: Equation, at: Place) -> Expr | None:
 def rotation(equation: Equation, at: Place) -> Expr | None:
     if not equation.omega:
         return None
-    return -at.number(equation.omega) * angular_momentum(at.u, at.x)
+    return -at.timed("omega", equation.omega) * angular_momentum(at.u, at.x)
 
 
 @term("rotation_energy")
@@ -188,9 +215,21 @@ def velocity(equation: Equation, at: Place) -> Expr | None:
 
 @term(None)
 def absorption(equation: Equation, at: Place) -> Expr | None:
-    return at.weighted(
-        equation.absorption, lambda x, _, component: absorption_at(equation, x, component)
-    )
+    return at.weighted(equation.absorption, lambda a: lambda x, _: absorption_at(equation, x, a))
+
+
+@term(None)
+def loss(equation: Equation, at: Place) -> list[Expr] | None:
+    if equation.loss is None:
+        return None
+    rho = at.densities if equation.components > 1 else at.rho
+    return trace(equation.loss, rho, at.number, _UFL_FUNCTIONS, is_rate=True)
+
+
+@term("")
+def chemical_potential(equation: Equation, at: Place) -> Expr | None:
+    mu = equation.chemical_potential
+    return -at.number(mu) * at.rho if mu else None
 
 
 def _momentum(v: Expr, w: Expr, axis: int) -> Expr:

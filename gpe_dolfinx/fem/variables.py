@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from gpe_dolfinx.fem.fields import Field, NodalField, Stored, Wave
-from gpe_dolfinx.fem.formulas import Bound, Formula, Sampled, formula, rows
+from gpe_dolfinx.fem.formulas import Bound, Formula, Sampled, formula, number_at, rows
 from gpe_dolfinx.fem.operators import Hamiltonian
 from gpe_dolfinx.fem.symbols import AT, OF, Expr, each, is_wave
 from gpe_dolfinx.runtime import stack
@@ -38,7 +38,7 @@ class Variables:
             return self.wave(name)
         if isinstance(self.values.get(name.partition(AT)[0]), Sampled):
             return self._get(name, Field, 1)
-        return self._get(name, self._field, len(self.terms.channels))
+        return self._get(name, self._field, self.terms.field_rows)
 
     def _get(self, name: str, kind: type, count: int) -> Any:
         if name not in self._stored:
@@ -55,11 +55,11 @@ class Variables:
             self.wave(name.partition(OF)[0])
         for name in found.program.fields:
             if name not in self.values:
-                self._get(name.partition(OF)[0], self._field, len(self.terms.channels))
+                self._get(name.partition(OF)[0], self._field, self.terms.field_rows)
         return found
 
     def bind(self, expression: Expr) -> Bound:
-        return self._assembler.bind(self._formula(expression), self.values)
+        return self._assembler.bind(self._formula(expression), self.values, keeps=True)
 
     def assignment(self, symbol: Expr, expression: Expr) -> Callable[[float], object]:
         """A function of the time that sets a wave at its nodes, or a field at its points."""
@@ -95,7 +95,9 @@ class Variables:
     def update(self, start: float, tau: float) -> None:
         """Give the compiled forms the numbers and fields of the step that starts at this time."""
         for name, constant in self._constants.items():
-            constant.value = tau if name == "tau" else self.values[name]
+            base, _, at = name.partition(AT)
+            time = start + float(at or 0) * tau
+            constant.value = tau if name == "tau" else number_at(self.values[base], time)
         for name, field in self._stored.items():
             base, _, at = name.partition(AT)
             if isinstance(field, NodalField) and self._constants:

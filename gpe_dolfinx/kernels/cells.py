@@ -42,3 +42,11 @@ def add_cells(matrix: Array, local: Array, first: int, slots: Array, volumes: Ar
         volume = volumes[(first + cell) % len(volumes)]
         for p in range(local.shape[1]):
             matrix[slots[cell, p]] += volume * local[cell, p]
+
+
+@kernel
+def add_at_nodes(sums: Array, values: Array, cells: Array, weights: Array) -> None:
+    """Add the weighted values that each cell has at its nodes, in one flat array."""
+    for cell in range(len(cells)):
+        for a in range(len(weights)):
+            sums[cells[cell, a]] += weights[a] * values[np.uintp(cell * len(weights) + a)]

@@ -10,6 +10,7 @@ from gpe_dolfinx.model.domains import Box, MeshFile
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.functions import UserFunction
 from gpe_dolfinx.model.initial import InitialState, check_fit, checked_initial
+from gpe_dolfinx.model.units import Units
 from gpe_dolfinx.runtime.errors import InputError, unknown_name
 
 # With their orders.
@@ -64,6 +65,7 @@ class Case:
             of the initial state.
         adapt: Refine the mesh for the initial state, to this relative error in its energy.
         modes: So many Bogoliubov modes of the initial state, which must be stationary.
+        units: Those of the case's numbers, so that pictures and messages can be in µm and ms.
     """
 
     domain: Any
@@ -83,6 +85,7 @@ class Case:
     energy_shift: float | str = 0
     adapt: float | None = None
     modes: int = 0
+    units: Units | None = None
 
     def __post_init__(self) -> None:
         # By its attributes, so that describing a case need not import DOLFINx.
@@ -92,6 +95,8 @@ class Case:
             )
         if not isinstance(self.equation, Equation):
             raise InputError(f"equation must be an Equation(...), not {self.equation!r}.")
+        if not isinstance(self.units, Units | None):
+            raise InputError(f"units must be a Units(atom, frequency), not {self.units!r}.")
         checks.store(self, initial=checked_initial(self.initial))
         check_fit(self.initial, self.equation)
         if self.exact is not None:

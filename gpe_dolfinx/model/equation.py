@@ -1,15 +1,22 @@
 """The equation to be solved."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpe_dolfinx.model import checks, matrices
-from gpe_dolfinx.model.functions import sample, sample_real, takes_time
+from gpe_dolfinx.model.functions import (
+    real_sampler,
+    sample,
+    sample_real,
+    takes_time,
+    takes_time_alone,
+    value_at,
+)
 from gpe_dolfinx.model.matrices import of_each
-from gpe_dolfinx.model.nonlinearity import check_nonlinearity
+from gpe_dolfinx.model.nonlinearity import check_formula
 from gpe_dolfinx.runtime.errors import InputError
 
 
@@ -19,13 +26,17 @@ def _function_or_none(name: str, value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Equation:
-    """i ∂t u = −kinetic Δu + V u + beta |u|² u + Γ′(|u|²) u − omega L_z u − i W u.
+    """i ∂t u = (1 − i damping)(H − chemical_potential) u − i (W + loss(|u|²)) u.
+
+    H = −kinetic Δ + V + beta |u|² + Γ′(|u|²) − omega L_z.
 
     With several components, kinetic, potential and absorption may be lists with one for each.
 
     Args:
         potential: V(x) or V(x, t), for points x of shape (dim, n), or a number.
-        beta: A number, which acts on the total density, or a symmetric matrix.
+        beta: A number, which acts on the total density, or a symmetric matrix. A number may be
+            replaced by a function of (x), (x, t) or (t).
+        omega: A number, or a function of the time.
         nonlinearity: Γ(ρ), an energy density that is added to beta ρ²/2. With several components
             it gets their densities as rho[0], rho[1], ….
         absorption: W(x) ≥ 0, or a number.
@@ -33,12 +44,13 @@ class Equation:
         spin_beta: c₁ for three components, or (c₁, c₂) for five.
         spin_orbit: A Hermitian matrix S for each axis. It adds S (−i∂) u.
         velocity: Of the frame, along each axis.
+        loss: f(ρ) ≥ 0, written like `nonlinearity`. It may give a list, one for each component.
     """
 
     kinetic: Any = 0.5
     potential: Any = None
     beta: Any = 0
-    omega: float = 0
+    omega: Any = 0
     _: KW_ONLY
     nonlinearity: Callable[[Any], Any] | None = None
     absorption: Any = None
@@ -47,6 +59,9 @@ class Equation:
     spin_beta: Any = None
     spin_orbit: Any = None
     velocity: Any = None
+    damping: float = 0
+    chemical_potential: float = 0
+    loss: Any = None
 
     def __post_init__(self) -> None:
         count = checks.whole("components", self.components, 1)
@@ -54,14 +69,20 @@ class Equation:
             self,
             components=count,
             kinetic=matrices.one_or_each("kinetic", self.kinetic, count, checks.positive),
-            omega=checks.real("omega", self.omega),
+            omega=matrices.real_or_function("omega", self.omega),
+            damping=checks.real("damping", self.damping),
+            chemical_potential=checks.real("chemical_potential", self.chemical_potential),
         )
+        if self.damping < 0:
+            raise InputError(f"damping must not be negative, not {self.damping:g}.")
+        if takes_time(self.omega):
+            raise InputError("omega takes the time alone: it cannot depend on the place.")
         for name in ("potential", "absorption"):
             value = matrices.one_or_each(name, getattr(self, name), count, _function_or_none)
             checks.store(self, **{name: value})
         if any(map(takes_time, of_each(self.absorption, count))):
             raise InputError("absorption takes (x) alone: it cannot depend on time.")
-        for name in ("coupling", "spin_beta", "spin_orbit", "velocity"):
+        for name in ("coupling", "spin_beta", "spin_orbit", "velocity", "loss"):
             if isinstance(value := getattr(self, name), int | float) and value == 0:
                 checks.store(self, **{name: None})
         self._check_interactions()
@@ -70,12 +91,18 @@ class Equation:
     def _check_interactions(self) -> None:
         count = self.components
         if checks.is_sequence(self.beta):
-            beta = matrices.hermitian("beta", self.beta, count, checks.real)
+            beta = matrices.hermitian("beta", self.beta, count, matrices.real_or_function)
             checks.store(self, beta=beta if count > 1 else beta[0][0])
         else:
-            checks.store(self, beta=checks.real("beta", self.beta))
-        if self.nonlinearity is not None:
-            check_nonlinearity(self.nonlinearity, count)
+            checks.store(self, beta=matrices.real_or_function("beta", self.beta))
+        if checks.is_sequence(self.loss) or isinstance(self.loss, int | float):
+            raise InputError(
+                "loss must be one function of the density, such as lambda rho: 0.1 * rho**2, which "
+                "may give a list with a rate for each component. A constant rate is absorption."
+            )
+        for name in ("nonlinearity", "loss"):
+            if (function := getattr(self, name)) is not None:
+                check_formula(name, function, count)
         if self.spin_beta is not None:
             strengths = checks.reals("spin_beta", self.spin_beta)
             if (count, len(strengths)) not in ((3, 1), (5, 1), (5, 2)):
@@ -154,9 +181,44 @@ def check_domain(equation: Equation, dim: int, boundary: tuple[str, ...]) -> Non
             raise InputError(f"{name} needs one entry for each of {dim} axes, not {len(value)}.")
 
 
+def betas(equation: Equation) -> list[Any]:
+    """All its entries."""
+    beta = equation.beta
+    return [entry for row in beta for entry in row] if isinstance(beta, tuple) else [beta]
+
+
 def is_driven(equation: Equation) -> bool:
     couplings = (entry for row in equation.coupling or () for entry in row)
-    return any(map(takes_time, (*of_each(equation.potential, 1), *couplings)))
+    functions = *of_each(equation.potential, 1), *couplings, *betas(equation)
+    is_ramped = callable(equation.omega) or any(map(takes_time_alone, betas(equation)))
+    return is_ramped or any(map(takes_time, functions))
+
+
+def dissipation(equation: Equation) -> list[str]:
+    """The names of the terms that change the mass."""
+    found = {"absorption": any(of_each(equation.absorption, 1))}
+    found |= {"loss": bool(equation.loss), "damping": bool(equation.damping)}
+    return [name for name, is_there in found.items() if is_there]
+
+
+def at_start(equation: Equation) -> Equation:
+    """As stationary states see it: with no dissipation, and its ramps as numbers at t = 0."""
+
+    def frozen(beta: Any) -> Any:
+        if isinstance(beta, tuple):
+            return tuple(map(frozen, beta))
+        return value_at("beta", beta, 0.0) if takes_time_alone(beta) else beta
+
+    rest = {"absorption": None, "loss": None, "damping": 0, "chemical_potential": 0}
+    ramps = {"beta": frozen(equation.beta), "omega": value_at("omega", equation.omega, 0.0)}
+    return replace(equation, **ramps, **rest)  # type: ignore[arg-type]
+
+
+def beta_at(beta: Any, x: np.ndarray, time: float) -> np.ndarray:
+    """Of one entry."""
+    if takes_time_alone(beta):
+        return np.full(x.shape[1], value_at("beta", beta, time))
+    return real_sampler("beta", beta)(x, time)
 
 
 def _when(function: Any, time: float) -> tuple[float, ...]:
@@ -165,9 +227,7 @@ def _when(function: Any, time: float) -> tuple[float, ...]:
 
 def potential_at(equation: Equation, x: np.ndarray, time: float, component: int = 0) -> np.ndarray:
     potential = of_each(equation.potential, equation.components)[component]
-    return sample_real(
-        "potential", 0 if potential is None else potential, x, *_when(potential, time)
-    )
+    return real_sampler("potential", 0 if potential is None else potential)(x, time)
 
 
 def coupling_at(equation: Equation, a: int, b: int, x: np.ndarray, time: float) -> np.ndarray:

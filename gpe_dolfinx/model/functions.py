@@ -4,6 +4,7 @@ import inspect
 import sysconfig
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ _WAYS_OUT = {
     "on a cell border of simplices, which do not sample it there.",
     ("absorption", "inf"): " A layer must rise smoothly, or it reflects like a wall.",
 }
+_TIMES = ("t", "time")
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = [_PACKAGE, *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib"))]
 
@@ -39,18 +41,41 @@ def describe(error: BaseException) -> str:
     return text
 
 
-def takes_time(function: UserFunction | None) -> bool:
-    """Whether it is f(x, t). A second argument with a default counts only if named as a time."""
+def _positional(function: Any) -> list[inspect.Parameter]:
     if not callable(function) or isinstance(function, np.ufunc):
-        return False
+        return []
     try:
         parameters = inspect.signature(function).parameters.values()
     except ValueError:
+        return []
+    return [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+
+
+def takes_time(function: UserFunction | None) -> bool:
+    """Whether it is f(x, t). A second argument with a default counts only if named as a time."""
+    if len(positional := _positional(function)) < 2:
         return False
-    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    if len(positional) < 2:
-        return False
-    return positional[1].default is positional[1].empty or positional[1].name in ("t", "time")
+    return positional[1].default is positional[1].empty or positional[1].name in _TIMES
+
+
+def takes_time_alone(function: UserFunction | None) -> bool:
+    names = [parameter.name for parameter in _positional(function)]
+    return bool(names) and names[0] in _TIMES and not takes_time(function)
+
+
+def real_sampler(name: str, function: UserFunction) -> Callable[[np.ndarray, float], np.ndarray]:
+    """A real function of x and t, from one of (x) or of (x, t)."""
+    count = int(takes_time(function))
+    return lambda x, time: sample_real(name, function, x, *[time] * count)
+
+
+def value_at(name: str, function: Any, time: float) -> float:
+    """Of a number, or of a function of the time alone."""
+    try:
+        value = np.asarray(function(time) if callable(function) else function)
+    except Exception as error:
+        raise InputError(f"{name} failed at the time t = {time:g}. {describe(error)}") from error
+    return checks.real(f"{name} at t = {time:g}", value.item() if value.size == 1 else value)
 
 
 def sample(name: str, function: UserFunction, x: np.ndarray, *more: Any) -> np.ndarray:
@@ -78,6 +103,9 @@ def sample_rows(name: str, function: Any, components: int, x: np.ndarray, *more:
 def _called(name: str, function: UserFunction, x: np.ndarray, *more: Any) -> Any:
     try:
         with np.errstate(all="ignore"):  # 1 / cosh(1000) is fine, and NaN is reported below
+            if callable(function) and not x.flags.writeable:
+                with suppress(Exception):  # it may want to write to them
+                    return function(x, *more)
             # A copy, because users write `x -= centre`.
             return function(x.copy(), *more) if callable(function) else function
     except Exception as error:
@@ -102,7 +130,7 @@ def _checked(name: str, returned: Any, x: np.ndarray) -> np.ndarray:
             f"value per point, shape ({count},); the coordinates are x[0], x[1] and x[2]."
         )
     values = values.astype(complex if values.dtype.kind == "c" else float, copy=False)
-    values = np.broadcast_to(values.reshape(-1), count)
+    values = values if values.shape == (count,) else np.broadcast_to(values.reshape(-1), count)
     if not np.isfinite(values).all():
         first = np.argmin(np.isfinite(values))
         raise InputError(
@@ -122,6 +150,10 @@ def _has_imaginary_part(values: np.ndarray) -> bool:
 def sample_real(name: str, function: UserFunction, x: np.ndarray, *more: Any) -> np.ndarray:
     values = sample(name, function, x, *more)
     if np.iscomplexobj(values) and _has_imaginary_part(values):
-        hint = " For losses, use Equation(absorption=...)." if name == "potential" else ""
+        hint = (
+            " For losses, use Equation(absorption=...) or Equation(loss=...)."
+            if name == "potential"
+            else ""
+        )
         raise InputError(f"{name} must be real, but it returned complex values.{hint}")
     return values.real

@@ -21,7 +21,7 @@ class GroundState:
     """The state of least energy with the given mass.
 
     Args:
-        equation: None means the case's own. V(x, t) is taken at t = 0; absorption is ignored.
+        equation: None means the case's own. It is taken at t = 0, and without dissipation.
         mass: The total, or a list with that of each component.
         magnetisation: Σ m N_m, to be fixed along with the total mass.
         method: "auto", "dngf" or "inverse-iteration".
@@ -108,7 +108,7 @@ class StationaryState:
 
     Args:
         guess: Any initial state.
-        equation: None means the case's own. V(x, t) is taken at t = 0; absorption is ignored.
+        equation: None means the case's own. It is taken at t = 0, and without dissipation.
         mass: The total, or a list with that of each component. It is 1 if nothing is fixed.
         chemical_potential: To be fixed in place of the mass: one number, or a list.
     """
@@ -209,6 +209,10 @@ def checked_initial(state: Any, name: str = "initial") -> InitialState:
     ):
         each = tuple(map(checked_initial, state))
         return each[0] if len(each) == 1 else each
+    if isinstance(state, np.ndarray) and state.ndim:
+        raise InputError(
+            f"{name} is an array, which has no coordinates: use TabulatedState(array, bounds)."
+        )
     return checks.function_or_number(name, state)
 
 

@@ -43,6 +43,10 @@ def number_or_function(name: str, value: Any) -> Any:
     return value if callable(value) else number(name, value)
 
 
+def real_or_function(name: str, value: Any) -> Any:
+    return value if callable(value) else checks.real(name, value)
+
+
 def hermitian(name: str, value: Any, components: int, check: Check) -> Matrix:
     """Functions can be compared only where they are called."""
     rows = list(value) if checks.is_sequence(value) else []
@@ -61,7 +65,7 @@ def hermitian(name: str, value: Any, components: int, check: Check) -> Matrix:
         if callable(upper) or callable(lower):
             continue
         if abs(upper - lower.conjugate()) > 1e-12 * size:
-            kind = "symmetric" if check is checks.real else "Hermitian"
+            kind = "symmetric" if check is real_or_function else "Hermitian"
             mirror = f", and [{b}][{a}] is {lower:g}" if a != b else ""
             raise InputError(f"{name} must be {kind}, but [{a}][{b}] is {upper:g}{mirror}.")
     return matrix

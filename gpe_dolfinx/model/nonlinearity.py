@@ -1,4 +1,4 @@
-"""Following the user's formula for Γ(ρ), so that it can be rebuilt with other arithmetic."""
+"""Following the user's formula for Γ(ρ) or a loss, to rebuild it with other arithmetic."""
 
 import operator
 from collections.abc import Callable, Mapping
@@ -27,8 +27,9 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 def _real(number: Any) -> float:
     if np.imag(number):
         raise InputError(
-            f"nonlinearity must be real, but has the coefficient {number}. For a loss that does "
-            "not depend on the density, use absorption."
+            f"nonlinearity and loss must be real, but one has the coefficient {number}. For a loss "
+            "that depends on the density, give its rate, as in loss=lambda rho: 0.25 * rho**2; for "
+            "one that does not, use absorption."
         )
     return float(np.real(number))
 
@@ -38,10 +39,11 @@ def trace(
     rho: Any,
     number: Callable[[float], Any],
     functions: Mapping[str, Callable[[Any], Any]],
+    is_rate: bool = False,
 ) -> Any:
     """Γ(rho), with each coefficient passed through `number`, and NumPy's functions replaced.
 
-    For several components `rho` is a list.
+    For several components `rho` is a list. A rate is always a list, with one for each.
     """
     operations = {**_ARITHMETIC, **functions}
 
@@ -62,6 +64,12 @@ def trace(
         result = function(np.array([Traced(each + _VACUUM) for each in rho]))
     else:
         result = function(Traced(rho + _VACUUM))
+    if is_rate:
+        count = len(rho) if isinstance(rho, list) else 1
+        each = list(result) if isinstance(result, np.ndarray | list | tuple) else [result] * count
+        if len(each) != count:
+            raise TypeError(f"it gives {len(each)} rates, with components={count}")
+        return [v.value if isinstance(v, Traced) else number(_real(v)) for v in each]
     if isinstance(result, np.ndarray | list | tuple):
         raise TypeError("it must give one energy density, from rho[0], rho[1] and so on")
     if not isinstance(result, Traced):
@@ -69,22 +77,29 @@ def trace(
     return result.value
 
 
-def energy_density(function: Callable[[Any], Any], rho: np.ndarray, components: int) -> np.ndarray:
+def sampled(
+    function: Callable[[Any], Any], rho: np.ndarray, components: int, is_rate: bool = False
+) -> np.ndarray:
     """Where the components have this density, half of it, a third, and so on."""
     densities = [rho / (a + 1) for a in range(components)] if components > 1 else rho
     with np.errstate(all="ignore"):
-        return trace(function, densities, float, {name: getattr(np, name) for name in _FUNCTIONS})
+        values = trace(function, densities, float, {n: getattr(np, n) for n in _FUNCTIONS}, is_rate)
+    return np.array(np.broadcast_arrays(rho, *values)[1:]) if is_rate else values
 
 
-def check_nonlinearity(function: Callable[[Any], Any], components: int) -> None:
+def check_formula(name: str, function: Callable[[Any], Any], components: int) -> None:
+    """Of `nonlinearity` or `loss`."""
+    densities, is_rate = np.r_[0, 1e-9, np.logspace(-6, 6, 25)], name == "loss"
     try:
-        values = energy_density(function, np.array([0, 1e-9]), components)
+        values = sampled(function, densities, components, is_rate)
     except InputError:
         raise
     except Exception as error:
         raise InputError(
-            "nonlinearity must be the energy density Γ(ρ), written with +, -, *, /, ** and "
-            f"NumPy's {', '.join(_FUNCTIONS)}. {describe(error)}"
+            f"{name} must be {'the rate f(ρ)' if is_rate else 'the energy density Γ(ρ)'}, written "
+            f"with +, -, *, /, ** and NumPy's {', '.join(_FUNCTIONS)}. {describe(error)}"
         ) from error
-    if not np.isfinite(values).all():
-        raise InputError("nonlinearity is not finite at zero density.")
+    if not np.isfinite(values[..., :2]).all():
+        raise InputError(f"{name} is not finite at zero density.")
+    if is_rate and (is_gain := (values < 0).any(axis=0)).any():
+        raise InputError(f"loss must not be negative, but it is at ρ = {densities[is_gain][0]:g}.")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpe_dolfinx.output import modes
+from gpe_dolfinx.output import modes, sampling
 from gpe_dolfinx.output.snapshot_format import (
     VTK_SIMPLEX_TYPES,
     Grid,
@@ -62,6 +62,16 @@ class SavedRun:
         """The fields at `times[index]`, as the point data of a pyvista mesh."""
         return _as_pyvista(self._folder, self._snapshots, index, "snapshot")
 
+    def momentum(self, index: int = -1) -> pyvista.ImageData:
+        """The momentum distribution at `times[index]`: the `density` on a grid of wave vectors."""
+        return sampling.momentum(self.snapshot(index), self.summary)
+
+    def cut(
+        self, start: Any, end: Any, index: int = -1, points: int = 1001
+    ) -> dict[str, np.ndarray]:
+        """The columns `distance`, `x`, … and `density` along a line; NaN outside the domain."""
+        return sampling.cut(self.snapshot(index), self.summary["dim"], start, end, points)
+
     def mode(self, index: int = 0) -> pyvista.ImageData | pyvista.UnstructuredGrid:
         """The shape of a Bogoliubov mode, likewise."""
         folder = self._folder / modes.FOLDER
@@ -76,12 +86,7 @@ def _as_pyvista(folder: Path, snapshots: list[Snapshot], index: int, kind: str) 
     snapshot = snapshots[index]
     geometry = snapshot.geometry
     if isinstance(geometry, Grid):
-        unused = 3 - geometry.dim
-        mesh = pyvista.ImageData(
-            dimensions=geometry.shape + [1] * unused,
-            spacing=geometry.spacing + [1.0] * unused,
-            origin=geometry.origin + [0.0] * unused,
-        )
+        mesh = sampling.image(geometry.origin, geometry.spacing, geometry.shape)
     else:
         cells = read_joined(folder, snapshot.mesh_pieces(), "connectivity")
         mesh = pyvista.UnstructuredGrid(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from gpe_dolfinx.plots.files import MOVIES
 from gpe_dolfinx.runtime.errors import OutputError
+from gpe_dolfinx.runtime.scales import showing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--no-zoom", action="store_true", help="show the whole domain, not just where the mass is"
     )
     parser.add_argument("--no-vortices", action="store_true", help="do not mark the vortices")
+    parser.add_argument("--momentum", action="store_true", help="also the momentum distribution")
+    parser.add_argument(
+        "--cut", metavar="AXIS|X,Y:X,Y", help="also the density along a central axis, or a line"
+    )
     parser.add_argument("--movie", action="store_true", help="also make a movie of the density")
     parser.add_argument(
         "--movie-format",
@@ -34,17 +39,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     # Imported here, so that the other commands do not wait for Matplotlib.
+    from gpe_dolfinx.output.saved_run import read_summary
     from gpe_dolfinx.plots.framing import Style
     from gpe_dolfinx.plots.gallery import draw_gallery
 
     target = arguments.output or arguments.folder
     style = Style(
-        log=arguments.log, zoom=not arguments.no_zoom, marks_vortices=not arguments.no_vortices
+        arguments.log,
+        not arguments.no_zoom,
+        not arguments.no_vortices,
+        arguments.momentum,
+        arguments.cut,
     )
     movie_format = arguments.movie_format or ("gif" if arguments.movie else None)
     try:
-        for path in draw_gallery(arguments.folder, target, style, arguments.times, movie_format):
-            print(f"Wrote {path}", flush=True)
+        with showing(read_summary(arguments.folder).get("units")):
+            for path in draw_gallery(
+                arguments.folder, target, style, arguments.times, movie_format
+            ):
+                print(f"Wrote {path}", flush=True)
     except OSError as error:
         raise OutputError(
             f"Could not write the pictures: {error}. Choose another folder with --output."

@@ -12,6 +12,8 @@ ISOSURFACES = "isosurfaces.png"
 SLICES = "slices.png"
 SPECTRUM = "spectrum.png"
 MODES = "modes.png"
+MOMENTUM = "momentum.png"
+CUT = "cut.png"
 SWEEP = "sweep.png"
 MOVIES = {"gif": "density.gif", "mp4": "density.mp4"}
 
@@ -25,6 +27,8 @@ PICTURES = (
     SLICES,
     SPECTRUM,
     MODES,
+    MOMENTUM,
+    CUT,
     *MOVIES.values(),
 )
 

@@ -9,6 +9,7 @@ from gpe_dolfinx.output.saved_run import read_summary
 from gpe_dolfinx.output.snapshot_format import Grid, Snapshot, open_pieces, read_snapshots
 from gpe_dolfinx.plots.mesh_sampler import MeshSampler
 from gpe_dolfinx.plots.raster import Raster, block_average
+from gpe_dolfinx.runtime.scales import scales
 
 # Along each axis; more than a panel shows, so that there is detail to zoom into.
 _PIXELS = {1: 16384, 2: 2048, 3: 160}
@@ -61,6 +62,11 @@ class Film:
         return self._raster(snapshot, _WAVE, np.complex64)
 
     def _raster(self, snapshot: Snapshot, recipes: _Recipes, dtype: type) -> Raster:
+        """In the units shown, in which a density still has the mass for its integral."""
+        stored = self._stored(snapshot, recipes, dtype)
+        return stored.stretched(scales().length, 0.5 if recipes is _WAVE else 1)
+
+    def _stored(self, snapshot: Snapshot, recipes: _Recipes, dtype: type) -> Raster:
         geometry = snapshot.geometry
         fields = self._ingredients(recipes, snapshot)
 

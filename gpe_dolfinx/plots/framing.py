@@ -19,6 +19,8 @@ class Style:
     log: bool = False
     zoom: bool = True
     marks_vortices: bool = True
+    momentum: bool = False
+    cut: str | None = None
 
 
 @dataclass(frozen=True)

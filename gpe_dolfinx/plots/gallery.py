@@ -17,6 +17,7 @@ from gpe_dolfinx.plots.mesh import MOST_PARTS, mesh_sheet
 from gpe_dolfinx.plots.modes import draw_modes
 from gpe_dolfinx.plots.movie import MOST_FRAMES, write_movie
 from gpe_dolfinx.plots.overview import default_choice, density_sheet, phase_sheet
+from gpe_dolfinx.plots.probing import draw_cut, draw_momentum
 from gpe_dolfinx.plots.spin import spin_sheet
 from gpe_dolfinx.plots.vortex_marks import mark_vortices
 from gpe_dolfinx.runtime.errors import InputError
@@ -57,6 +58,14 @@ def draw_gallery(
                 print(f"{name} was not drawn: no snapshot holds its field.", file=sys.stderr)
     if len(films) > 1 and whole.with_density:
         yield spin_sheet(whole, _choose(whole.with_density, times), style).save(target / files.SPIN)
+    if style.momentum or style.cut:
+        if not (snapshots := read_snapshots(folder)):
+            raise InputError(f"--momentum and --cut need snapshots, and {folder} has none.")
+        snapshots = _choose(snapshots, times)
+        if style.momentum:
+            yield from draw_momentum(run, films, snapshots, style, target)
+        if style.cut:
+            yield from draw_cut(run, films, snapshots, style, target, style.cut)
     if len(run.modes["frequency"]):
         yield from draw_modes(folder, target, run.modes, style)
     if has_rows:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from gpe_dolfinx.plots.sheet import Sheet
+from gpe_dolfinx.runtime.scales import axis_label, labelled, scales
 
 _MOMENTS = ("rms_radius", "mean_x", "mean_y", "mean_z", "angular_momentum")
 
@@ -19,30 +20,32 @@ def invariants_sheet(title: str, table: dict[str, np.ndarray]) -> Sheet:
         return {name: _relative_change(known[name]) for name in names if name in known}
 
     def columns(*names: str) -> dict[str, np.ndarray]:
-        return {name: known[name] for name in names if name in nonzero}
+        factors = dict.fromkeys(_MOMENTS[:-1], scales().length)
+        return {name: factors.get(name, 1) * known[name] for name in names if name in nonzero}
 
     # The terms stand between the sum and the scheme's own energy.
     names = [name for name in table if name.endswith("energy")]
     energies = list(itertools.takewhile("conserved_energy".__ne__, names))
+    is_lab = bool(scales().length_unit)
     contents = [
         ("Mass", "relative change", changes("mass")),
         ("Energy", "relative change", changes("energy", "conserved_energy")),
-        ("Energy terms", "energy", columns(*energies)),
-        ("Moments", "value", columns(*_MOMENTS)),
+        ("Energy terms", labelled("energy", "ħω₀" * is_lab), columns(*energies)),
+        ("Moments", "µm, or ħ" if is_lab else "value", columns(*_MOMENTS)),
     ]
     if "magnetisation" in known:
         shares = [name for name in table if re.fullmatch(r"mass_\d+|magnetisation", name)]
         contents.append(("Components", "mass", {name: table[name] for name in shares}))
     sheet = Sheet(title, len(contents))
     for panel, (heading, quantity, curves) in zip(sheet.panels, contents, strict=True):
-        panel.set(title=heading, xlabel="t", ylabel=quantity)
+        panel.set(title=heading, xlabel=axis_label("t"), ylabel=quantity)
         if quantity == "relative change":
             panel.set_yscale("log")
             if not any(np.isfinite(curve).any() for curve in curves.values()):
                 panel.set_axis_off()
                 panel.text(0.5, 0.5, "no change", ha="center", transform=panel.transAxes)
                 continue
-        _draw_curves(panel, table["time"], curves)
+        _draw_curves(panel, scales().time * table["time"], curves)
     return sheet
 
 

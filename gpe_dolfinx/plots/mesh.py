@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from gpe_dolfinx.output.snapshot_format import Snapshot
 from gpe_dolfinx.plots.mesh_sampler import mesh_pieces
 from gpe_dolfinx.plots.sheet import Sheet
+from gpe_dolfinx.runtime.scales import axis_label, scales
 
 Array = np.ndarray
 
@@ -40,13 +41,20 @@ def _draw_lines(panel: Axes, segments: Array, window: Array) -> None:
     broken = np.pad(segments[is_seen], [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
     for part in np.array_split(broken, 1 + len(broken) // 20_000):  # or Agg overflows
         panel.plot(*part.reshape(-1, 2).T, color="#1f3a5f", linewidth=0.35)
-    panel.set(xlim=window[:, 0], ylim=window[:, 1], xlabel="x", ylabel="y", aspect="equal")
+    panel.set(
+        xlim=window[:, 0],
+        ylim=window[:, 1],
+        xlabel=axis_label("x"),
+        ylabel=axis_label("y"),
+        aspect="equal",
+    )
 
 
 def mesh_sheet(title: str, folder: Path, snapshot: Snapshot, degree: int) -> Sheet:
     dim = snapshot.geometry.dim
     sides, lows, highs = [], [], []
     for points, parts in mesh_pieces(folder, snapshot):
+        points = scales().length * points
         parts = parts.reshape(-1, degree**dim, dim + 1)
         sides.append(points[_sides(parts)])
         lows.append(points[parts].min(axis=(1, 2)))
@@ -57,7 +65,9 @@ def mesh_sheet(title: str, folder: Path, snapshot: Snapshot, degree: int) -> She
         sheet = Sheet(title)
         sheet.panels[0].hlines(sizes, low[:, 0], high[:, 0])
         sheet.panels[0].plot((low + high) / 2, sizes, ".")
-        sheet.panels[0].set(xlabel="x", ylabel="width of the cell", yscale="log")
+        sheet.panels[0].set(
+            xlabel=axis_label("x"), ylabel=axis_label("width of the cell"), yscale="log"
+        )
         return sheet
 
     bounds, finest = np.array([low.min(axis=0), high.max(axis=0)]), (low + high)[sizes.argmin()] / 2

@@ -17,6 +17,7 @@ from gpe_dolfinx.plots.framing import Style, frame
 from gpe_dolfinx.plots.panels import LINE_PIXELS, PLANE_PIXELS, aspect_of, draw_signed
 from gpe_dolfinx.plots.raster import Raster
 from gpe_dolfinx.plots.sheet import Sheet
+from gpe_dolfinx.runtime.scales import axis_label
 
 type Table = dict[str, np.ndarray]
 
@@ -88,12 +89,12 @@ def _shapes_sheet(
         most = max(np.nanmax(np.abs(view.values)), 1e-5 * framing.peak)
         if dim == 1:
             panel.plot(view.line(0), view.values / most)
-            panel.set(xlabel="x", xlim=window[0], ylim=(-1.1, 1.1))
+            panel.set(xlabel=axis_label("x"), xlim=window[0], ylim=(-1.1, 1.1))
             panel.grid(alpha=0.3)
         else:
             scaled = Raster(view.values / most, view.origin, view.spacing)
             draw_signed(sheet, panel, scaled, colours, window, "")
-            panel.set(xlabel=names[0], ylabel=names[1])
+            panel.set(xlabel=axis_label(names[0]), ylabel=axis_label(names[1]))
         frequency, rate = (table[name][number] for name in modes.COLUMNS)
         panel.set_title(f"{number}: ω = {frequency:.5g}" + f" + {rate:.3g}i" * bool(rate), y=1)
     return sheet

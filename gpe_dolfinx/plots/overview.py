@@ -3,19 +3,21 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from gpe_dolfinx.output.saved_run import read_summary
 from gpe_dolfinx.output.snapshot_format import Snapshot
 from gpe_dolfinx.plots import files
 from gpe_dolfinx.plots.film import Film, spread
 from gpe_dolfinx.plots.framing import Framing, Style, frame
 from gpe_dolfinx.plots.panels import (
-    DENSITY_LABEL,
     aspect_of,
+    density_label,
     draw_plane,
     draw_profiles,
     draw_space_time,
 )
 from gpe_dolfinx.plots.raster import Raster
 from gpe_dolfinx.plots.sheet import Sheet, time_label
+from gpe_dolfinx.runtime.scales import showing
 
 MOST_PANELS = 6
 _MOST_TIME_ROWS = 600
@@ -23,13 +25,14 @@ _MOST_TIME_ROWS = 600
 
 def draw_overview(folder: Path) -> Path | None:
     """Write the pictures that end a run, and give the first. None if there is no density."""
-    paths = [
-        density_sheet(film, default_choice(film.with_density), Style()).save(
-            folder / files.of_component(files.DENSITY, film.component)
-        )
-        for film in Film(folder).with_components()
-        if film.with_density
-    ]
+    with showing(read_summary(folder).get("units")):
+        paths = [
+            density_sheet(film, default_choice(film.with_density), Style()).save(
+                folder / files.of_component(files.DENSITY, film.component)
+            )
+            for film in Film(folder).with_components()
+            if film.with_density
+        ]
     return paths[0] if paths else None
 
 
@@ -43,7 +46,8 @@ def flat_density(film: Film, snapshot: Snapshot) -> Raster:
 
 
 def flat_density_label(snapshot: Snapshot) -> str:
-    return "column density ∫|u|² dz" if snapshot.geometry.dim == 3 else DENSITY_LABEL
+    dim = snapshot.geometry.dim
+    return density_label(2, "column density ∫|u|² dz") if dim == 3 else density_label(dim)
 
 
 def density_sheet(film: Film, snapshots: Sequence[Snapshot], style: Style) -> Sheet:

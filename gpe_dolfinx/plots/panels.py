@@ -13,10 +13,14 @@ from gpe_dolfinx.plots.colours import DENSITY_COLOURS, PHASE_COLOURS, phase_imag
 from gpe_dolfinx.plots.framing import LOG_RANGE, Framing
 from gpe_dolfinx.plots.raster import Raster
 from gpe_dolfinx.plots.sheet import Sheet, time_label
+from gpe_dolfinx.runtime.scales import axis_label, labelled, scales
 
-DENSITY_LABEL = "density |u|²"
 PLANE_PIXELS = 700
 LINE_PIXELS = 1600
+
+
+def density_label(dim: int, name: str = "density |u|²") -> str:
+    return labelled(name, scales().length_unit, -dim)
 
 
 def aspect_of(framings: Sequence[Framing]) -> float:
@@ -46,7 +50,12 @@ def draw_plane(sheet: Sheet, panel: Axes, field: Raster, framing: Framing, label
     view = field.view(framing.window, PLANE_PIXELS)
     image = colour_field(sheet, panel, _refined(view.values), framing, label)
     panel.imshow(image, origin="lower", extent=tuple(view.edges.ravel()), aspect="auto")
-    panel.set(xlim=framing.window[0], ylim=framing.window[1], xlabel="x", ylabel="y")
+    panel.set(
+        xlim=framing.window[0],
+        ylim=framing.window[1],
+        xlabel=axis_label("x"),
+        ylabel=axis_label("y"),
+    )
     width, height = np.ptp(framing.window, axis=1)
     if 0.3 <= height / width <= 2:
         panel.set_aspect("equal")
@@ -57,7 +66,7 @@ def draw_signed(
 ) -> None:
     place = {"origin": "lower", "extent": tuple(view.edges.ravel()), "interpolation": "bilinear"}
     panel.imshow(view.values, colours.cmap, colours.norm, **place)  # type: ignore[arg-type]
-    panel.set(xlim=window[0], ylim=window[1], xlabel="x", ylabel="y")
+    panel.set(xlim=window[0], ylim=window[1], xlabel=axis_label("x"), ylabel=axis_label("y"))
     sheet.colour_bar(panel, colours, label)
 
 
@@ -80,9 +89,10 @@ def draw_space_time(
     views = [line.view(framing.window, LINE_PIXELS) for line in lines]
     image = colour_field(sheet, panel, np.array([view.values for view in views]), framing, label)
     time_edges = np.concatenate([times[:1], np.convolve(times, [0.5, 0.5], "valid"), times[-1:]])
+    time_edges = time_edges * scales().time
     left, right = views[0].edges[0]
     panel.pcolorfast(np.linspace(left, right, image.shape[1] + 1), time_edges, image)
-    panel.set(xlim=framing.window[0], xlabel="x", ylabel="t")
+    panel.set(xlim=framing.window[0], xlabel=axis_label("x"), ylabel=axis_label("t"))
 
 
 def draw_profiles(
@@ -101,7 +111,7 @@ def draw_profiles(
         panel.set(ylim=(LOG_RANGE * peak, 2 * peak), yscale="log")
     else:
         panel.set(ylim=(0, 1.05 * peak))
-    panel.set(xlim=framing.window[0], xlabel="x", ylabel=label)
+    panel.set(xlim=framing.window[0], xlabel=axis_label("x"), ylabel=label)
     panel.legend(loc="upper right", frameon=False)
 
 

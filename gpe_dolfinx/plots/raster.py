@@ -47,6 +47,13 @@ class Raster:
         origin = self.origin + first * self.spacing
         return block_average([part], part.shape[::-1], origin, self.spacing, pixels)
 
+    def stretched(self, factor: float, power: float = 1) -> "Raster":
+        """With the values to the power 1 / `power` as a density, whose integral stays."""
+        if factor == 1:
+            return self
+        values = self.values * factor ** (-self.dim * power)
+        return Raster(values, factor * self.origin, factor * self.spacing)
+
     def column(self) -> "Raster":
         """The integral along z."""
         integral = np.nansum(self.values, axis=0) * self.spacing[2]

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gpe_dolfinx.runtime.errors import OutputError
+from gpe_dolfinx.runtime.scales import at_time
 
 DOTS_PER_INCH = 130
 # In inches: around each panel, and above them all.
@@ -64,4 +65,4 @@ class Sheet:
 
 
 def time_label(time: float) -> str:
-    return f"t = {time:.4g}"
+    return at_time(time, 4)

@@ -13,6 +13,7 @@ from gpe_dolfinx.plots.framing import Style, frame
 from gpe_dolfinx.plots.overview import MOST_PANELS, flat_density
 from gpe_dolfinx.plots.panels import LINE_PIXELS, PLANE_PIXELS, aspect_of, draw_signed
 from gpe_dolfinx.plots.sheet import Sheet, time_label
+from gpe_dolfinx.runtime.scales import axis_label, labelled, scales
 
 
 def spin_sheet(film: Film, snapshots: Sequence[Snapshot], style: Style) -> Sheet:
@@ -26,6 +27,7 @@ def spin_sheet(film: Film, snapshots: Sequence[Snapshot], style: Style) -> Sheet
     most = max(np.nanmax(np.abs(view.values)) for view in views) or 1
     colours = ScalarMappable(norm := Normalize(-most, most), "RdBu_r")
     labels = [f"{'column ' * (dim == 3)}spin density F{axis}" for axis in "xyz"]
+    labels = [labelled(label, scales().length_unit, -min(dim, 2)) for label in labels]
     times, title = [snapshot.time for snapshot in snapshots], f"{film.title}, spin"
     if dim > 1:
         sheet = Sheet(title, len(views), aspect_of(framings), columns=3, size=3.5)
@@ -37,11 +39,13 @@ def spin_sheet(film: Film, snapshots: Sequence[Snapshot], style: Style) -> Sheet
     for part, (panel, label) in enumerate(zip(sheet.panels, labels, strict=True)):
         x, lines = views[0].line(0), np.array([view.values for view in views[part::3]])
         if len(times) > MOST_PANELS:
-            panel.pcolormesh(x, times, lines, cmap=colours.cmap, norm=norm)
+            panel.pcolormesh(
+                x, np.multiply(times, scales().time), lines, cmap=colours.cmap, norm=norm
+            )
             sheet.colour_bar(panel, colours, label)
-            panel.set(xlabel="x", ylabel="t")
+            panel.set(xlabel=axis_label("x"), ylabel=axis_label("t"))
         else:
             panel.plot(x, lines.T, label=list(map(time_label, times)))
-            panel.set(xlabel="x", ylabel=label, ylim=(-1.05 * most, 1.05 * most))
+            panel.set(xlabel=axis_label("x"), ylabel=label, ylim=(-1.05 * most, 1.05 * most))
             panel.legend(frameon=False)
     return sheet

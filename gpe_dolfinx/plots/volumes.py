@@ -15,8 +15,9 @@ from gpe_dolfinx.output.snapshot_format import Snapshot
 from gpe_dolfinx.plots.colours import DENSITY_COLOURS
 from gpe_dolfinx.plots.film import Film
 from gpe_dolfinx.plots.framing import Style, frame
-from gpe_dolfinx.plots.panels import DENSITY_LABEL
+from gpe_dolfinx.plots.panels import density_label
 from gpe_dolfinx.plots.sheet import Sheet, time_label
+from gpe_dolfinx.runtime.scales import scales
 
 NO_OPENGL = (
     "Isosurfaces and slices were not drawn, as VTK found no off-screen OpenGL. Install it (on "
@@ -79,7 +80,7 @@ def volume_sheet(
         panel.imshow(_render(grid, framing.norm(), add_shapes))
         panel.set_axis_off()
         panel.set_title(time_label(snapshot.time))
-        sheet.colour_bar(panel, colours, framing.label(DENSITY_LABEL))
+        sheet.colour_bar(panel, colours, framing.label(density_label(3)))
     return sheet
 
 
@@ -91,9 +92,10 @@ def _render(grid: pyvista.ImageData, norm: Normalize, add_shapes: _AddShapes) ->
         plotter.add_mesh(grid.outline(), color="grey")
         plotter.view_vector((1, 0.8, 0.6), viewup=(0, 0, 1))
         # The ranges go in the axes' titles, since VTK's tick labels collide at the corners.
+        unit = scales().length_unit.replace("µ", "u")  # which its font lacks
         captions: dict[str, str | bool] = {}
         for axis, (low, high) in zip("xyz", np.reshape(grid.bounds, (3, 2)), strict=True):
-            captions[f"{axis}title"] = f"{axis} from {low:.3g} to {high:.3g}"
+            captions[f"{axis}title"] = f"{axis} from {low:.3g} to {high:.3g} {unit}".rstrip()
             captions[f"show_{axis}labels"] = False
         plotter.show_bounds(
             bounds=grid.bounds,

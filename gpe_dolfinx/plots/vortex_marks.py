@@ -6,6 +6,7 @@ import numpy as np
 
 from gpe_dolfinx.output.snapshot_format import Snapshot
 from gpe_dolfinx.plots.sheet import Sheet
+from gpe_dolfinx.runtime.scales import scales
 
 _MOST_MARKS = 500  # more would hide the picture
 
@@ -18,6 +19,7 @@ def mark_vortices(
     for panel, snapshot in zip(sheet.panels, snapshots, strict=True):
         rows = vortices["step"] == snapshot.step
         x, y, charge = (vortices[column][rows] for column in ("x", "y", "charge"))
+        x, y = scales().length * x, scales().length * y
         if not 0 < len(charge) <= _MOST_MARKS:
             continue
         size = 80 if len(charge) < 40 else 30

@@ -29,7 +29,7 @@ log.addFilter(lambda _: is_first_rank() and not _is_silenced.get())
 
 
 @contextmanager
-def _setting[T](variable: ContextVar[T], value: T) -> Iterator[T]:
+def setting[T](variable: ContextVar[T], value: T) -> Iterator[T]:
     token = variable.set(value)
     try:
         yield value
@@ -40,14 +40,14 @@ def _setting[T](variable: ContextVar[T], value: T) -> Iterator[T]:
 @contextmanager
 def collecting() -> Iterator[None]:
     """Keep the block's warnings, after those of the blocks around it."""
-    with _setting(_collected, list(_collected.get() or [])):
+    with setting(_collected, list(_collected.get() or [])):
         yield
 
 
 @contextmanager
 def silenced() -> Iterator[None]:
     """For runs that only serve another."""
-    with _setting(_is_silenced, True), _setting(_collected, None):
+    with setting(_is_silenced, True), setting(_collected, None):
         yield
 
 

@@ -2,7 +2,7 @@
 
 import ufl
 
-from gpe_dolfinx.fem.symbols import Expr
+from gpe_dolfinx.fem.symbols import Expr, each, joined
 from gpe_dolfinx.schemes.base import Assignment, Instruction, Scheme
 
 
@@ -14,25 +14,46 @@ class Relaxation(Scheme):
         return self.field("coupling")
 
     def form(self) -> ufl.Form:
-        return self.step(self.u, self.g)
+        terms = self.terms
+        if not terms.has_feedback:
+            return self.step(self.u, self.g)
+        # A dissipation that saw g would feed its zigzag. It sees the mean field extrapolated, and
+        # the damping a little more than that, which calms the zigzag.
+        g, ahead, count = each(self.g), each(self.field("ahead")), len(terms.channels)
+        losses = ahead[count:] or [0] * terms.components
+        rates = (
+            w + 1.25 * self.damping * (a - b) for w, a, b in zip(losses, ahead, g, strict=False)
+        )
+        return self.step(self.u, joined([*g[:count], *rates]))
 
     def memory(self) -> Assignment:
-        return {self.g: 2 * self.gamma(self.density(self.new)) - self.g}
+        now, count = self.gamma(self.density(self.new)), self.terms.components
+        relaxed = 2 * now - self.g
+        if not self.terms.has_feedback:
+            return {self.g: relaxed}
+        ahead = (3 * now - self.field("before")) / 2
+        # What joins two components has no such rate, and is drawn towards the extrapolation.
+        calmed = each(relaxed + (ahead - relaxed) * ufl.min_value(1, self.damping))
+        g = joined([*each(relaxed)[:count], *calmed[count:]])
+        return {self.g: g, self.field("ahead"): ahead, self.field("before"): now}
 
     def start(self) -> list[Instruction]:
-        return [{self.g: self.gamma(self.density(self.u))}]
+        return [dict.fromkeys(self.memory(), self.gamma(self.density(self.u)))]
 
     def energy_correction(self) -> Expr | None:
         """To have ρ⁺ρ⁻ = |u|⁴ − (ρ⁺ − |u|²)² in place of |u|⁴."""
-        if not self.terms.is_cubic:
+        if not self.terms.is_cubic or self.terms.has_feedback:
             return None
-        return -self.terms.cubic_energy(self.g - self.gamma(self.density(self.u)))
+        excess = self.terms.cubic_energy(self.g - self.gamma(self.density(self.u)))
+        return None if excess is None else -excess
 
 
 class RelaxationWithHalfStep(Relaxation):
     """Starts from the density half a step before t = 0, which is more accurate."""
 
     def start(self) -> list[Instruction]:
-        now = self.gamma(self.density(self.u))
-        back = self.step(self.u, now, length=-0.5, at=0)
-        return [back, {self.g: 2 * now - self.gamma(self.density(self.new))}]
+        now, then = (self.gamma(self.density(w)) for w in (self.u, self.new))
+        if self.terms.has_feedback:  # which must not run backwards
+            forth = self.step(self.u, now, length=0.5, at=0)
+            return [*super().start(), forth, {self.g: then, self.field("ahead"): then}]
+        return [self.step(self.u, now, length=-0.5, at=0), {self.g: 2 * now - then}]

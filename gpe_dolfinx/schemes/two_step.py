@@ -7,15 +7,20 @@ from gpe_dolfinx.schemes.base import Assignment, Instruction, Scheme
 
 class TwoStep(Scheme):
     def form(self) -> ufl.Form:
-        return self.step(self.wave("previous"), self.gamma(self.density(self.u)), length=2, at=0)
+        previous, middle = self.wave("previous"), self.u
+        if self.terms.has_feedback:  # which would drive the even and the odd steps apart
+            middle = previous + (self.u - self.wave("earlier")) / 2
+        return self.step(previous, self.gamma(self.density(middle)), length=2, at=0)
 
     def memory(self) -> Assignment:
-        return {self.wave("previous"): self.u}
+        earlier = {self.wave("earlier"): self.wave("previous")} if self.terms.has_feedback else {}
+        return earlier | {self.wave("previous"): self.u}
 
     def first_step(self) -> list[Instruction]:
         halfway = self.wave("previous")  # which holds nothing yet
-        return [
+        steps = [
             self.step(self.u, self.gamma(self.density(self.u)), length=0.5, at=0.25),
             {halfway: self.new},
             self.step(self.u, self.gamma(self.density(halfway))),
         ]
+        return steps + [{halfway: 2 * self.u - self.new}] * self.terms.has_feedback

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from gpe_dolfinx.analysis.norms import abs2, modulus
-from gpe_dolfinx.fem.formulas import formula
+from gpe_dolfinx.fem.formulas import formula, sampled_at
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import ENERGY_COLUMNS, columns, component_columns
+from gpe_dolfinx.model.equation import betas
 from gpe_dolfinx.model.functions import sample_real
 from gpe_dolfinx.model.spin import projections
 from gpe_dolfinx.runtime.errors import NumericalError
 from gpe_dolfinx.runtime.messages import warn
-from gpe_dolfinx.runtime.parallel import total
+from gpe_dolfinx.runtime.parallel import collectively, total
+from gpe_dolfinx.runtime.scales import at_time
 from gpe_dolfinx.simulation.evolution import Evolution
 
 type Row = dict[str, Any]
@@ -55,7 +57,7 @@ class Diagnostics:
         ]
         self.columns = built_in + list(case.observables)
         self.rows: list[Row] = []
-        self._is_closed = not (terms.dissipative or terms.is_driven)
+        self._is_closed = not (terms.dissipates or terms.is_driven)
         self.blow_up_time: float | None = None
 
     @cached_property
@@ -124,7 +126,7 @@ class Diagnostics:
                 steps = 4 * self._evolution.case.steps
                 warn(
                     "blow-up",
-                    f"Energy blow-up at t = {row['time']:g}: the energy has gone from "
+                    f"Energy blow-up at {at_time(row['time'])}: the energy has gone from "
                     f"{self.rows[0]['energy']:.6g} to {row['energy']:.6g}. The run goes on, but is "
                     f"not to be trusted from here. Try {steps:,} steps; if the cloud attracts "
                     "itself, look also whether it collapses.",
@@ -138,7 +140,9 @@ class Diagnostics:
     def _watch_peak(self) -> None:
         """Attraction has won once it outweighs the kinetic energy of the mesh's shortest wave."""
         evolution, space, terms = self._evolution, self._evolution.space, self._evolution.terms
-        is_repulsive = terms.is_cubic and np.min(terms.equation.beta) >= 0
+        is_repulsive = terms.is_cubic and all(
+            not callable(b) and b >= 0 for b in betas(terms.equation)
+        )
         if self.has_collapsed or (is_repulsive and not terms.equation.spin_beta):
             return
         density = abs2(modulus(u := evolution.u.values))
@@ -146,9 +150,11 @@ class Diagnostics:
         first = evolution.watched.setdefault("first peak", peak)
         if peak < 2 * first:
             return
-        there = terms.values | {"u": np.ascontiguousarray(u[..., density == peak])}
-        energies = np.empty((there["u"].shape[-1], 1))
-        formula(space.dim, terms.mean_interaction()).at_nodes(there, energies)
+        mean, x = formula(space.dim, terms.mean_interaction()), space.coordinates()[density == peak]
+        with collectively(space.comm):
+            there = sampled_at(terms.values, mean.program.fields, x.T.copy(), evolution.time)
+        there["u"] = np.ascontiguousarray(u[..., density == peak])
+        energies = mean.at_nodes(there, np.empty((len(x), 1)))
         attraction = space.largest(-energies) / peak
         volumes = space.volumes
         if space.lattice is None:
@@ -158,7 +164,7 @@ class Diagnostics:
             evolution.watched["collapsed"] = True
             warn(
                 "blow-up",
-                f"The condensate collapses to the size of a cell at t = {evolution.time:g}: its "
+                f"The condensate collapses to the size of a cell at {at_time(evolution.time)}: its "
                 f"peak density has grown {peak / first:.0f} times. What follows comes from the "
                 "mesh, not from the equation. If twice the cells give about the same time, the "
                 "collapse is real: end the run before it, or weaken the attraction.",
@@ -167,7 +173,7 @@ class Diagnostics:
 
     def _watch_walls(self) -> None:
         evolution, space, seen = self._evolution, self._evolution.space, self._evolution.watched
-        if evolution.terms.dissipative or "reflected" in seen:
+        if evolution.terms.dissipative or evolution.terms.equation.damping or "reflected" in seen:
             return
         u = evolution.u.values
         share = float(total(space.comm, abs2(u[..., self._near_walls]).sum()) / space.dot(u, u))
@@ -175,8 +181,8 @@ class Diagnostics:
             seen["reflected"] = True
             warn(
                 "wall",
-                f"Mass has reached the wall at t = {evolution.time:g}, and is reflected by it. If "
-                "that is not meant, use a larger domain or an absorbing layer.",
+                f"Mass has reached the wall at {at_time(evolution.time)}, and is reflected by it. "
+                "If that is not meant, use a larger domain or an absorbing layer.",
                 evolution.time,
             )
 

@@ -29,6 +29,7 @@ from gpe_dolfinx.runtime import stack
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
 from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.runtime.parallel import collectively
+from gpe_dolfinx.runtime.scales import at_time
 from gpe_dolfinx.runtime.timing import Stopwatch
 from gpe_dolfinx.schemes import SCHEMES
 from gpe_dolfinx.schemes.running import RunningScheme
@@ -225,10 +226,11 @@ class Evolution:
 
     def start(self) -> None:
         with self.stopwatch("solve"):
-            shift = self.case.energy_shift
-            self.shift_energy(
-                self.measures.chemical_potential(0.0) if isinstance(shift, str) else shift
-            )
+            shift, equation = self.case.energy_shift, self.case.equation
+            if isinstance(shift, str):
+                own = self.measures.chemical_potential(0.0) - equation.chemical_potential
+                shift = 0.0 if equation.damping else own
+            self.shift_energy(shift)
             self._attempt(self.method.start)
 
     def advance(self) -> None:
@@ -243,7 +245,7 @@ class Evolution:
             return work()
         except NumericalError as error:
             raise NumericalError(
-                f"Step {self.step + 1}, from t = {self.time:g}, failed. {error}"
+                f"Step {self.step + 1}, from {at_time(self.time)}, failed. {error}"
             ) from None
 
     def evaluate(self, points: Any) -> np.ndarray:

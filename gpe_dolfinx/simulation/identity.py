@@ -13,8 +13,16 @@ from gpe_dolfinx.analysis.probes import scattered
 from gpe_dolfinx.fem.formulas import rows
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import Case, step_size
-from gpe_dolfinx.model.equation import Equation, absorption_at, coupling_at, is_driven, potential_at
-from gpe_dolfinx.model.functions import UserFunction, sample_rows
+from gpe_dolfinx.model.equation import (
+    Equation,
+    absorption_at,
+    beta_at,
+    betas,
+    coupling_at,
+    is_driven,
+    potential_at,
+)
+from gpe_dolfinx.model.functions import UserFunction, sample_rows, value_at
 from gpe_dolfinx.model.initial import (
     GroundState,
     Imprint,
@@ -24,11 +32,15 @@ from gpe_dolfinx.model.initial import (
     WithMode,
     phase_factor,
 )
-from gpe_dolfinx.model.nonlinearity import energy_density
+from gpe_dolfinx.model.nonlinearity import sampled
 from gpe_dolfinx.runtime.parallel import collectively, total
 from gpe_dolfinx.simulation.preflight import is_pointwise
 
 Array = np.ndarray
+
+
+def _prints(values: Array) -> list[dict[str, Any]]:
+    return [{"fingerprint": [value]} for value in np.nan_to_num(values).ravel().tolist()]
 
 
 class _Prober:
@@ -52,10 +64,9 @@ class _Prober:
 
     def equation(self, equation: Equation, times: Sequence[float]) -> dict[str, Any]:
         times, count = times if is_driven(equation) else [0.0], equation.components
-        extra = np.zeros(7)
+        extra, densities = np.zeros(7), np.logspace(-4, 2, 7)
         if equation.nonlinearity is not None:
-            densities = np.logspace(-4, 2, 7)
-            extra = np.nan_to_num(energy_density(equation.nonlinearity, densities, count))
+            extra = sampled(equation.nonlinearity, densities, count)
 
         def potentials(x: Array, time: float) -> Array:
             found = [potential_at(equation, x, time, a) for a in range(count)]
@@ -71,11 +82,21 @@ class _Prober:
             "spin_beta": equation.spin_beta,
             "spin_orbit": equation.spin_orbit and repr(equation.spin_orbit),
             "velocity": equation.velocity,
+            "damping": equation.damping or None,
+            "chemical_potential": equation.chemical_potential or None,
+            "loss": equation.loss and _prints(sampled(equation.loss, densities, count, True)),
         }
+        beta, omega = equation.beta, equation.omega
+        if any(map(callable, betas(equation))):
+            beta = [self(partial(beta_at, b, time=t)) for b in betas(equation) for t in times]
+        if callable(omega):
+            omega = _prints(np.array([value_at("omega", omega, time) for time in times]))
         return {
-            **{name: getattr(equation, name) for name in ("kinetic", "beta", "omega")},
+            "kinetic": equation.kinetic,
+            "beta": beta,
+            "omega": omega,
             **{name: value for name, value in later.items() if value is not None},
-            "nonlinearity": [{"fingerprint": [value]} for value in extra.tolist()],
+            "nonlinearity": _prints(extra),
             "potential": [self(partial(potentials, time=time)) for time in times],
             "absorption": None if equation.absorption is None else self(losses),
         }

@@ -6,9 +6,11 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from gpe_dolfinx.model.units import recorded
 from gpe_dolfinx.output.modes import COLUMNS
 from gpe_dolfinx.runtime.errors import GPEError, InputError, NumericalError, OutputError
 from gpe_dolfinx.runtime.messages import log, warn
+from gpe_dolfinx.runtime.scales import scales, showing
 from gpe_dolfinx.simulation import schedules
 from gpe_dolfinx.simulation.control import Control, Interrupted, Options
 from gpe_dolfinx.simulation.diagnostics import Diagnostics
@@ -31,15 +33,16 @@ class Loop:
 
     def run(self) -> None:
         """From the case, or from the folder's checkpoint."""
-        try:
-            self._begin()
-        except Interrupted:
-            self._give_up("stopped", "Stopped by a signal while finding the initial state.")
-            return
-        except NumericalError as error:
-            self._give_up("failed", str(error))
-            raise
-        self._run_from_present_state()
+        with showing(recorded(self.evolution.case.units)):
+            try:
+                self._begin()
+            except Interrupted:
+                self._give_up("stopped", "Stopped by a signal while finding the initial state.")
+                return
+            except NumericalError as error:
+                self._give_up("failed", str(error))
+                raise
+            self._run_from_present_state()
 
     def _begin(self) -> None:
         evolution, space = self.evolution, self.evolution.space
@@ -48,6 +51,8 @@ class Loop:
             f"{evolution.case.steps:,} steps of the scheme {evolution.case.scheme}; "
             f"{space.comm.size} rank{'s' * (space.comm.size > 1)}."
         )
+        if evolution.case.units:
+            log.info("The case's units are {:.6g} µm and {:.6g} ms.".format(*scales()))
         with evolution.stopwatch("output"):
             if self._recorder.begin(self._options):
                 return

@@ -1,6 +1,7 @@
 """Checks on a case that take no time, made before the work that does."""
 
 from collections.abc import Callable, Sequence
+from itertools import product
 
 from mpi4py import MPI
 
@@ -10,7 +11,7 @@ from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.formulas import Sampled
 from gpe_dolfinx.fem.space import Space, element
 from gpe_dolfinx.fem.symbols import symbols_of
-from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
+from gpe_dolfinx.model.case import ELEMENT_SPLITTINGS, SPECTRAL_SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation, check_domain
 from gpe_dolfinx.model.functions import sample_real, sample_rows
@@ -18,6 +19,7 @@ from gpe_dolfinx.model.initial import Imprint, InitialState, Sought, layers, pha
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.runtime.parallel import collectively
+from gpe_dolfinx.runtime.scales import at_time
 
 
 def states(case: Case) -> list[InitialState]:
@@ -40,6 +42,7 @@ def check_combination(case: Case, dim: int) -> None:
             "adapt cannot refine a periodic box, whose opposite sides would no longer match. Use "
             "more cells, or other boundaries."
         )
+    _check_dissipation_and_ramps(case)
     if case.scheme not in SPECTRAL_SPLITTINGS:
         return
     terms, unfit = Terms(case.equation, symbols_of(element(dim, 1, "simplex"))), []
@@ -58,6 +61,27 @@ def check_combination(case: Case, dim: int) -> None:
     if unfit:
         raise InputError(
             f"{case.scheme} cannot do {unfit[0]}. Use a finite element scheme, such as re."
+        )
+
+
+def _check_dissipation_and_ramps(case: Case) -> None:
+    equation, scheme = case.equation, case.scheme
+    goes_back = scheme == "cn4" or (SPECTRAL_SPLITTINGS | ELEMENT_SPLITTINGS).get(scheme, 2) > 2
+    if equation.damping and goes_back:
+        raise InputError(
+            f"{scheme} cannot do damping: its backward substeps would amplify the short waves. Use "
+            "a scheme of order 2, or gauss4 or gauss6."
+        )
+    if equation.damping and case.energy_shift not in (0, "auto"):
+        raise InputError(
+            "energy_shift does not go with damping, whose chemical_potential already takes out the "
+            "common phase."
+        )
+    others = [name for name in ("velocity", "spin_orbit") if getattr(equation, name)]
+    if callable(equation.omega) and others and ELEMENT_SPLITTINGS.get(scheme, 2) > 2:
+        raise InputError(
+            f"{scheme} cannot keep its order with {others[0]} and an omega that depends on time. "
+            "Use es2, gauss4 or gauss6."
         )
 
 
@@ -82,6 +106,8 @@ def try_functions(case: Case, space: Space) -> None:
         times = (0.0, case.end_time / 2, case.end_time) if equation is case.equation else (0.0,)
         for part in Terms(equation, space.symbols).parts:
             if part.term.column or equation is case.equation:
+                for number, time in product(part.timed.values(), times):
+                    number.function(time)
                 for sampled in part.sampled:
                     _require_finite_nodes(sampled, space)
                     _require_pointwise(sampled, times if sampled.is_driven else times[:1], space)
@@ -148,5 +174,6 @@ def warn_of_idle_settings(case: Case, ranks: int) -> None:
     times = case.snapshots if isinstance(case.snapshots, tuple) else ()
     if late := [time for time in times if time > case.end_time * (1 + 1e-9)]:
         warn(
-            "input", f"Snapshots from t = {late[0]:g} on lie after the end time, and are not taken."
+            "input",
+            f"Snapshots from {at_time(late[0])} on lie after the end time, and are not taken.",
         )

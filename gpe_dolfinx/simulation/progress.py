@@ -11,6 +11,7 @@ import psutil
 from tqdm import tqdm
 
 from gpe_dolfinx.runtime.messages import log
+from gpe_dolfinx.runtime.scales import at_time
 
 
 def _is_on_terminal() -> bool:
@@ -35,7 +36,7 @@ def progress(first: int, last: int, rank: int) -> Iterator[Callable[[int, float]
         bar = tqdm(total=last, initial=first, unit="step", file=sys.stdout, smoothing=0.05)
 
         def move(_: int, time: float) -> None:
-            bar.set_description_str(f"t = {time:<8.4g}", refresh=False)
+            bar.set_description_str(f"{at_time(time, 4):<12}", refresh=False)
             bar.update()
 
         with bar, logging_redirect_tqdm([log]):
@@ -48,6 +49,6 @@ def progress(first: int, last: int, rank: int) -> Iterator[Callable[[int, float]
             if (elapsed := monotonic() - start) >= due:
                 due = elapsed + min(elapsed, 120)
                 left = tqdm.format_interval(elapsed / (step - first) * (last - step))
-                log.info(f"Step {step} of {last}, t = {time:.5g}, {left} left")
+                log.info(f"Step {step} of {last}, {at_time(time, 5)}, {left} left")
 
         yield write

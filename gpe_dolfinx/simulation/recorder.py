@@ -23,6 +23,7 @@ from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.files import replace_file
 from gpe_dolfinx.runtime.messages import collected, log, warn
 from gpe_dolfinx.runtime.parallel import collectively, on_first_rank
+from gpe_dolfinx.runtime.scales import at_time
 from gpe_dolfinx.simulation.adaptation import Adapted
 from gpe_dolfinx.simulation.control import Options
 from gpe_dolfinx.simulation.diagnostics import Diagnostics, Row
@@ -103,7 +104,7 @@ class FolderRecorder(Recorder):
         if options.resume:
             if self._restore():
                 log.info(
-                    f"Resuming from step {self._evolution.step}, t = {self._evolution.time:g}."
+                    f"Resuming from step {self._evolution.step}, {at_time(self._evolution.time)}."
                 )
                 return True
             log.info(f"There is nothing to resume in {self.path}: starting afresh.")

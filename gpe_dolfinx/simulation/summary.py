@@ -9,6 +9,7 @@ from typing import Any
 from gpe_dolfinx.model.domains import Box, MeshFile
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.initial import Described
+from gpe_dolfinx.model.units import recorded
 from gpe_dolfinx.output.saved_run import SUMMARY_VERSION
 from gpe_dolfinx.runtime import stack
 from gpe_dolfinx.runtime.messages import collected
@@ -47,6 +48,7 @@ def summarise(
         "degree": case.degree,
         "elements": case.elements,
         "energy_shift": evolution.energy_shift,
+        "units": recorded(case.units),
         "nodes": space.nodes,
         "ranks": comm.size,
         "steps": case.steps,

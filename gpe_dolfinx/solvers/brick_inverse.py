@@ -30,6 +30,10 @@ class BrickSweeps:
         kind = space.dim, space.degree, parts, not derivatives.is_real
         self._sweep = bricks.sweep_kernel(*kind, weights)
 
+    def follow(self, derivatives: Derivatives) -> None:
+        """Go over to others of the same kind."""
+        self._tables = derivatives.tables(self._bricks)
+
     def _take(self, rows: Array, matrix: Array) -> tuple[float, float]:
         low, high = bricks.load_rows(rows, self._bricks.shape[0], matrix, self._per_mass)
         if self._space.comm.size == 1:
@@ -77,13 +81,17 @@ class BrickInverse(Inverse):
         self._derivatives: Derivatives | None = None
 
     def update(self) -> None:
-        matrix, loss = self.matrix, self.matrix.hamiltonian.dissipative
-        if matrix.derivatives is not self._derivatives:
-            self._derivatives = matrix.derivatives
+        matrix, loss = self.matrix, self.matrix.dissipative
+        if self._derivatives is None:
             self._sweeps = BrickSweeps(
                 matrix.derivatives, weights="none" if loss is None else "loss"
             )
             self._losses = (0.0, 0.0) if loss is None else self._sweeps.take_loss(loss)
+        elif loss is not None and matrix.hamiltonian.terms.has_feedback:
+            self._losses = self._sweeps.take_loss(loss)
+        if matrix.derivatives is not self._derivatives:
+            self._derivatives = matrix.derivatives
+            self._sweeps.follow(matrix.derivatives)
         kinetic = matrix.derivatives.bounds
         low, high = np.add(kinetic, self._sweeps.take(matrix.symmetric)).tolist()
         self._factor = factor = 0.5j * matrix.theta

@@ -74,7 +74,7 @@ class ChebyshevInverse(Inverse):
             and min(space.layout.box.cells[0], space.layout.box.cells[1] // space.comm.size) >= 2
             and isinstance(matrix.theta, float)
             and matrix.hamiltonian.terms.all_diffusivities() is not None
-            and matrix.hamiltonian.dissipative is None
+            and matrix.dissipative is None
         )
 
     def __init__(self, matrix: StepMatrix) -> None:

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.forms import MidpointStep, Stages
+from gpe_dolfinx.fem.moment import Moment
 from gpe_dolfinx.kernels.vectors import add_multiple, combine
 from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.solvers.anderson import Anderson
@@ -158,8 +159,10 @@ class NonlinearSolver(ABC):
 
 
 class MidpointSolver(NonlinearSolver):
-    def __init__(self, stepper: Stepper, form: MidpointStep, inverse: Preconditioner) -> None:
-        self._matrix, self._mean_field = inverse.matrix, stepper.variables.bind(form.mean_field)
+    def __init__(
+        self, stepper: Stepper, form: MidpointStep, moment: Moment, inverse: Preconditioner
+    ) -> None:
+        self._matrix, self._moment = inverse.matrix, moment
         self._work, self._fixed_part = self._matrix.zeros(), self._matrix.zeros()
         super().__init__(stepper, form, stepper.variables[form.old], [stepper.new], [inverse])
 
@@ -168,8 +171,7 @@ class MidpointSolver(NonlinearSolver):
 
     def _begin(self, start: float, tau: float) -> float:
         self._theta = self._form.length * tau
-        self._mean_field.time = time = start + self._form.at * tau
-        self._linear = self._stepper.hamiltonian.hermitian(time)
+        self._moment.move_to(start + self._form.at * tau)
         self._fixed_part.fill(0)
         self._matrix.pattern.add(self._fixed_part, self._old.values, -2.0, self._matrix.mass)
         return self._theta
@@ -182,7 +184,7 @@ class MidpointSolver(NonlinearSolver):
             combine(
                 work.ravel(), 0.5, self._unknowns[0].values.ravel(), 0.5, self._old.values.ravel()
             )
-            matrix.assemble(self._linear, self._mean_field, self._theta)
+            matrix.assemble(self._moment, self._theta)
             matrix.add_product(out, 2.0, work)
             matrix.pattern.finish(out)
 
@@ -195,10 +197,8 @@ class StageSolver(NonlinearSolver):
 
     def __init__(self, stepper: Stepper, form: Stages, inverses: list[Preconditioner]) -> None:
         variables, hamiltonian = stepper.variables, stepper.hamiltonian
-        self._matrix, self._mean_fields = (
-            step_matrix_for(hamiltonian),
-            list(map(variables.bind, form.mean_fields)),
-        )
+        self._matrix = step_matrix_for(hamiltonian)
+        self._moments = [Moment(hamiltonian, variables, each) for each in form.mean_fields]
         self._eigenvalues, self._from_modes = np.linalg.eig(form.tableau.matrix)
         self._to_modes = np.linalg.inv(self._from_modes)
         self._work = np.zeros((2, len(inverses), *stepper.u.values.shape), dtype=complex)
@@ -219,9 +219,8 @@ class StageSolver(NonlinearSolver):
 
     def _begin(self, start: float, tau: float) -> float:
         self._tau, times = tau, start + tau * self._form.tableau.times
-        self._linear = list(map(self._stepper.hamiltonian.hermitian, times))
-        for mean_field, time in zip(self._mean_fields, times, strict=True):
-            mean_field.time = time
+        for moment, time in zip(self._moments, times.tolist(), strict=True):
+            moment.move_to(time)
         return tau
 
     def _residual(self, out: Array) -> None:
@@ -229,7 +228,7 @@ class StageSolver(NonlinearSolver):
         with self._stepper.stopwatch("assembly"):
             flows.fill(0)
             for k, stage in enumerate(self._unknowns):
-                matrix.assemble(self._linear[k], self._mean_fields[k], self._tau)
+                matrix.assemble(self._moments[k], self._tau)
                 matrix.add_flow(flows[k], 1.0, stage.values)
                 if k == len(flows) // 2:
                     self._freeze()

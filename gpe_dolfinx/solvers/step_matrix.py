@@ -1,5 +1,6 @@
 """A = M + i θ/2 H(g), the matrix behind every midpoint step."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from gpe_dolfinx.fem.coupled import CoupledHamiltonian, CoupledOperator
-from gpe_dolfinx.fem.formulas import Bound
+from gpe_dolfinx.fem.moment import Moment
 from gpe_dolfinx.fem.operators import Hamiltonian, Operator
 from gpe_dolfinx.solvers.petsc_tools import read, write
 
@@ -21,7 +22,8 @@ class _Shell(ABC):
     def __init__(self, hamiltonian: Any, theta: complex) -> None:
         self.hamiltonian, self.mass = hamiltonian, hamiltonian.assembler.mass
         self.space, self.pattern = hamiltonian.space, hamiltonian.pattern
-        self.theta = theta  # complex for the stages of a Runge–Kutta step
+        # With damping it has the friction in it. It is complex for Runge–Kutta stages too.
+        self.theta = theta * hamiltonian.terms.friction
 
     @abstractmethod
     def add_product(self, y: Array, factor: complex, x: Array) -> None: ...
@@ -42,18 +44,35 @@ class StepMatrix(_Shell):
         self.real, self.symmetric = self.mass, self.pattern.zeros()
         self.skew: Array | None = None
         self.derivatives: Any = None
+        self.dissipative: Any = hamiltonian.dissipative
+        self._length: complex = math.nan  # θ without the friction
+        if hamiltonian.terms.has_losses:
+            self.dissipative = self.pattern.zeros()
 
     def follow(self, source: "Operator | StepMatrix", theta: complex) -> None:
-        """Take its H, with this θ."""
-        dissipative = self.hamiltonian.dissipative
-        if dissipative is not None and theta != self.theta:
-            self.real = self.mass + theta / 2 * dissipative
-        self.theta, self.skew, self.derivatives = theta, source.skew, source.derivatives
+        """Take its H, with this θ. An operator has no losses."""
+        terms, is_new = self.hamiltonian.terms, theta != self._length
+        self._length, self.theta = theta, theta * terms.friction
+        self.skew, self.derivatives = source.skew, source.derivatives
         np.copyto(self.symmetric, source.symmetric)
+        if terms.has_losses and isinstance(source, StepMatrix):
+            np.copyto(self.dissipative, source.dissipative)
+            is_new = True
+        if is_new and self.dissipative is not None:
+            self.real = self.mass + theta / 2 * self.dissipative
 
-    def assemble(self, linear: Operator, mean_field: Bound, theta: float) -> None:
-        self.follow(linear, theta)
-        self.hamiltonian.assembler.add_weighted_mass(self.symmetric, mean_field)
+    def take_losses(self, losses: Array) -> None:
+        static = self.hamiltonian.dissipative
+        self.dissipative = losses if static is None else losses + static
+        self.real = self.mass + self._length / 2 * self.dissipative
+
+    def assemble(self, moment: Moment, theta: float) -> None:
+        assembler = self.hamiltonian.assembler
+        self.follow(moment.linear, theta)
+        assembler.add_weighted_mass(self.symmetric, moment.local)
+        if moment.losses is not None:
+            assembler.add_weighted_mass(losses := self.pattern.zeros(), moment.losses)
+            self.take_losses(losses)
 
     def add_product(self, y: Array, factor: complex, x: Array) -> None:
         """This rank's share of y += factor A x."""
@@ -65,11 +84,11 @@ class StepMatrix(_Shell):
 
     def add_flow(self, y: Array, factor: complex, x: Array) -> None:
         """This rank's share of y += factor iθ H x."""
-        factor *= self.theta
-        if (dissipative := self.hamiltonian.dissipative) is None:
+        plain, factor = factor * self._length, factor * self.theta
+        if self.dissipative is None:
             self.pattern.add(y, x, factor * 1j, self.symmetric)
         else:
-            self.pattern.add(y, x, factor, dissipative, factor * 1j, self.symmetric)
+            self.pattern.add(y, x, plain, self.dissipative, factor * 1j, self.symmetric)
         if self.skew is not None:
             self.pattern.add_skew(y, x, -factor, self.skew)
         if self.derivatives is not None:
@@ -103,19 +122,26 @@ class CoupledStepMatrix(_Shell):
 
     def follow(self, source: "CoupledOperator | CoupledStepMatrix", theta: complex) -> None:
         theirs = (source if isinstance(source, CoupledOperator) else source.operator).channels
-        self.theta, ours = theta, {}
+        self.theta, ours = theta * self.hamiltonian.terms.friction, {}
         for channel, row in zip(self._channels, self._symmetric, strict=True):
             if channel[0] == channel[1]:
-                self.blocks[channel[0]].follow(theirs[channel], theta)
+                is_operator = isinstance(source, CoupledOperator)
+                own = theirs[channel] if is_operator else source.blocks[channel[0]]  # type: ignore[union-attr]
+                self.blocks[channel[0]].follow(own, theta)
             else:
                 np.copyto(row, theirs[channel].symmetric)
             ours[channel] = replace(theirs[channel], symmetric=row)
         self.operator = CoupledOperator(ours)
 
-    def assemble(self, linear: CoupledOperator, mean_field: Bound, theta: float) -> None:
-        self.follow(linear, theta)
-        ours = self._symmetric[: len(self.hamiltonian.terms.channels)]
-        self.hamiltonian.assembler.add_weighted_mass(ours, mean_field)
+    def assemble(self, moment: Moment, theta: float) -> None:
+        assembler, count = self.hamiltonian.assembler, len(self.hamiltonian.terms.channels)
+        self.follow(moment.linear, theta)
+        assembler.add_weighted_mass(self._symmetric[:count], moment.local)
+        if moment.losses is not None:
+            losses = np.zeros((len(self.blocks), len(self.mass)))
+            assembler.add_weighted_mass(losses, moment.losses)
+            for block, row in zip(self.blocks, losses, strict=True):
+                block.take_losses(row)
 
     def add_product(self, y: Array, factor: complex, x: Array) -> None:
         for block, y_row, x_row in zip(self.blocks, y, x, strict=True):

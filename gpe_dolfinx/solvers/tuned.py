@@ -7,8 +7,8 @@ import numpy as np
 import ufl
 
 from gpe_dolfinx.fem.forms import MidpointStep, Stages
-from gpe_dolfinx.fem.formulas import Bound
-from gpe_dolfinx.fem.symbols import OF, is_wave
+from gpe_dolfinx.fem.moment import Moment
+from gpe_dolfinx.fem.symbols import is_wave
 from gpe_dolfinx.runtime.messages import log
 from gpe_dolfinx.solvers.assembled import AssembledSolver, AssembledStepper
 from gpe_dolfinx.solvers.components import preconditioner_for
@@ -48,12 +48,11 @@ class TunedStepper(Stepper):
             self._for_stages = [preconditioner_for(self.hamiltonian, 0j) for _ in form.unknowns]
             return StageSolver(self, form, self._for_stages)
         if isinstance(form, MidpointStep) and is_wave(form.old):
-            mean_field = self.variables.bind(form.mean_field)
-            is_implicit = any(name.partition(OF)[0] == "new" for name in mean_field.program.waves)
-            if is_implicit and not mean_field.program.sloped:
-                return MidpointSolver(self, form, self.preconditioner)
-            if not mean_field.program.sloped:
-                return partial(self._solve_linear, form, mean_field)
+            moment = Moment(self.hamiltonian, self.variables, form.mean_field)
+            if moment.is_implicit and not moment.has_slopes:
+                return MidpointSolver(self, form, moment, self.preconditioner)
+            if not moment.has_slopes:
+                return partial(self._solve_linear, form, moment)
         log.info("The scheme's form is no midpoint step: using the assembled solver.")
         self._is_assembled = True
         return AssembledSolver(self, form)
@@ -70,12 +69,13 @@ class TunedStepper(Stepper):
         solver.configure()
         return solver
 
-    def _solve_linear(self, form: MidpointStep, mean_field: Bound, time: float, tau: float) -> None:
+    def _solve_linear(self, form: MidpointStep, moment: Moment, time: float, tau: float) -> None:
         # Solving for new − old keeps the rounding errors in proportion to the change.
         solver, preconditioner, old = self._linear, self.preconditioner, self.variables[form.old]
-        mean_field.time, theta = time + form.at * tau, form.length * tau
+        theta = form.length * tau
         with self.stopwatch("assembly"):
-            self.matrix.assemble(self.hamiltonian.hermitian(mean_field.time), mean_field, theta)
+            moment.move_to(time + form.at * tau)
+            self.matrix.assemble(moment, theta)
             solver.right_side.fill(0)
             self.matrix.add_flow(solver.right_side, -1.0, old.values)
             self.matrix.pattern.finish(solver.right_side)

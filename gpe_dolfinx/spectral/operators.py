@@ -70,5 +70,5 @@ class SpectralDerivatives(Derivatives):
 class SpectralAssembler(NodalAssembler):
     derivatives_class = SpectralDerivatives
 
-    def at_nodes(self, source: Sampled, time: float) -> Array:
-        return self.space.interpolate(source.at(time)).real.copy()
+    def at_nodes(self, source: Sampled, time: float, out: Array | None = None) -> Array:
+        return np.positive(self.space.interpolate(source.at(time)).real, out)

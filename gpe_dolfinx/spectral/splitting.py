@@ -43,10 +43,10 @@ class SpectralSplitting(Splitting):
     def _points(self) -> Array:
         return self.grid.points()
 
-    def _at_nodes(self, source: Sampled, time: float) -> Array:
-        return self.sample(source.at(time))
+    def _at_nodes(self, source: Sampled, time: float, out: Array | None = None) -> Array:
+        return np.positive(self.sample(source.at(time)).ravel(), out)
 
-    def _then_kinetic(self, local: Phase, theta: float) -> list[Phase]:
+    def _then_kinetic(self, local: Phase, theta: complex) -> list[Phase]:
         if len(self._energies) > len(self._transforms):
             first, *rest = self._flow(theta)
             return [in_turn(local, first), *rest]
@@ -57,7 +57,7 @@ class SpectralSplitting(Splitting):
         slabs, pencils = zip(*filters, strict=True)
         return [in_turn(local, *slabs), in_turn(*pencils)]
 
-    def _linked_flow(self, theta: float) -> list[Phase]:
+    def _linked_flow(self, theta: complex) -> list[Phase]:
         """Each mode is multiplied by a matrix over the components."""
         grid, all_of, count = self.grid, self._transforms, len(self._transforms)
         symbol = np.zeros((*grid.shape, count, count), dtype=complex)

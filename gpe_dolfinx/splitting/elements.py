@@ -1,5 +1,6 @@
 """`es2`, `es4` and `es6`: splitting on tensor elements, whose local terms act node by node."""
 
+import math
 from collections.abc import Callable
 from functools import cache, cached_property, partial
 from typing import Any
@@ -11,8 +12,9 @@ from ufl.algorithms import expand_derivatives
 
 from gpe_dolfinx.fem.channels import Channel
 from gpe_dolfinx.fem.coupled import CoupledOperator
-from gpe_dolfinx.fem.derived import Terms
+from gpe_dolfinx.fem.derived import Part, Terms
 from gpe_dolfinx.fem.fields import Wave
+from gpe_dolfinx.fem.forms import gauss_tableau
 from gpe_dolfinx.fem.formulas import Sampled, rows
 from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.operators import Operator, assemble
@@ -24,6 +26,8 @@ from gpe_dolfinx.splitting.series_flow import SeriesFlow
 from gpe_dolfinx.splitting.team import Phase, Team, in_turn, threads_for
 
 Array = np.ndarray
+
+_RULE = gauss_tableau(3)
 
 
 class ElementSplitting(Splitting):
@@ -59,16 +63,18 @@ class ElementSplitting(Splitting):
     def _points(self) -> Array:
         return self._space.coordinates().T.copy()
 
-    def _at_nodes(self, source: Sampled, time: float) -> Array:
-        return self._assembler.at_nodes(source, time)
+    def _at_nodes(self, source: Sampled, time: float, out: Array | None = None) -> Array:
+        return self._assembler.at_nodes(source, time, out)
 
-    def _then_kinetic(self, local: Phase, theta: float) -> list[Phase]:
+    def _then_kinetic(self, local: Phase, theta: complex) -> list[Phase]:
         first, *rest = self._flow(theta)
         if self._diffusivities is None or self._space.box_layout.blocks.counts[0] > 1:
             return [local, first, *rest]
         return [in_turn(local, first), *rest]  # while the rows are in the cache
 
-    def _kinetic_flow(self, theta: float) -> list[Phase]:
+    def _kinetic_flow(self, theta: complex) -> list[Phase]:
+        if any(part.timed for part in self._kinetic):
+            return [[[partial(self._driven_flow, theta)]]]
         if self._diffusivities is None:
             return [[[partial(SeriesFlow(self._product, self._bounds(), theta), self._work)]]]
         components = (
@@ -81,13 +87,37 @@ class ElementSplitting(Splitting):
         )
         return [in_turn(*phases) for phases in zip(*components, strict=True)]
 
+    def _driven_flow(self, theta: complex) -> None:
+        """With the mean of each number over the time of the flow, since the terms commute."""
+        times, weights = self._clock + theta.real * _RULE.times, _RULE.weights
+        self._clock += theta.real
+        timed = (item for part in self._kinetic for item in part.timed.items())
+        means = {name: weights @ list(map(number.function, times)) for name, number in timed}
+        self._operator = self._scaled(means)
+        if self._variables:
+            self._variables.values |= means
+            self._variables.update(0.0, self._tau)
+        SeriesFlow(self._product, self._bounds(), theta)(self._work)
+
     @cached_property
-    def _operator(self) -> CoupledOperator:
+    def _unscaled(self) -> list[tuple[Part, Channel, Operator]]:
+        ones = {name: 1.0 for part in self._kinetic for name in part.timed}
+        return [
+            (part, k, assemble(self._assembler, self.terms.with_values(ones), block, 0))
+            for part in self._kinetic
+            for k, block in part.blocks.items()
+        ]
+
+    def _scaled(self, numbers: dict[str, float]) -> CoupledOperator:
         channels: dict[Channel, Operator] = {}
-        for k, block in (item for part in self._kinetic for item in part.blocks.items()):
-            operator = assemble(self._assembler, self.terms, block, 0)
+        for part, k, operator in self._unscaled:
+            operator = operator.scaled(math.prod(numbers[name] for name in part.timed))
             channels[k] = channels[k] + operator if k in channels else operator
         return CoupledOperator(channels)
+
+    @cached_property
+    def _operator(self) -> CoupledOperator:
+        return self._scaled({})
 
     def _bounds(self) -> tuple[float, float]:
         """On the spectrum."""
@@ -99,7 +129,7 @@ class ElementSplitting(Splitting):
     @cached_property
     def _add_product(self) -> Callable[[Array, Array], None]:
         if (variables := self._variables) is None:
-            return self._operator.add_product
+            return lambda y, x: self._operator.add_product(y, x)
         symbols, density = self.terms.symbols, sum(part.density for part in self._kinetic)
         new, energy = symbols.wave("new", self.terms.components), density / 2 * symbols.dx
         renamed = dict(zip(each(self.terms.u), each(new), strict=True))

@@ -24,7 +24,7 @@ _PIECE = 2**12  # values at once, so that they stay in the cache
 _LEAST_LINES = 28
 
 
-def _bloch_flows(space: Space, factor: float, cells: int) -> tuple[Array, float]:
+def _bloch_flows(space: Space, factor: complex, cells: int) -> tuple[Array, float]:
     """exp(−i factor M⁻¹K) for each wavenumber of a ring of unit cells, and the largest phase."""
     element, degree = space.element, space.degree
     weights = element.line_weights[:-1].copy()
@@ -53,7 +53,7 @@ def line_runs(space: Space, axis: int, team: Team) -> list[tuple[int, int]]:
 
 
 class LineFlow:
-    def __init__(self, space: Space, axis: int, factor: float, work: Array, team: Team) -> None:
+    def __init__(self, space: Space, axis: int, factor: complex, work: Array, team: Team) -> None:
         """It acts in place on the owned nodes in `work`. `factor` is θκ."""
         self._space, self._axis, self._team, layout = space, axis, team, space.box_layout
         counts, own = list(map(len, layout.lattice.owned)), layout.lattice.owned[axis]

@@ -1,16 +1,15 @@
 """The step of a splitting, whatever stands for the derivatives."""
 
-import math
 from abc import abstractmethod
 from functools import cache, partial
-from itertools import accumulate, chain
+from itertools import accumulate, chain, cycle
 from typing import Any
 
 import numpy as np
 
 from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.fields import Wave
-from gpe_dolfinx.fem.formulas import Call, Sampled, formula, rows
+from gpe_dolfinx.fem.formulas import Call, Sampled, Timed, formula, number_at, rows
 from gpe_dolfinx.fem.method import Method
 from gpe_dolfinx.kernels.pointwise import turn_nodes
 from gpe_dolfinx.runtime.errors import NumericalError
@@ -30,7 +29,7 @@ class Splitting(Method):
 
     def __init__(self, order: int, u: Wave, terms: Terms, tau: float) -> None:
         self.u, self.terms, self._space, self._tau = u, terms, u.space, tau
-        is_plain = terms.all_channels == terms.diagonal
+        is_plain = terms.all_channels == terms.diagonal and not terms.has_losses
         self.order, self._composition = (
             order,
             (COMPOSITIONS if is_plain else MIXING_COMPOSITIONS)[order],
@@ -38,56 +37,80 @@ class Splitting(Method):
         # Time passes with the kinetic flow, and stands still in the local one.
         self._times = [0.0, *accumulate(self._composition.kinetic[:-1]), 1.0]
         self.quadrature = np.array(self._times), np.array(self._composition.local)
-        self._values, self._sampled_at = dict(terms.values), math.nan
+        self._step, self._clock = -2, 0.0  # the last that was taken, and the time within one
 
     @abstractmethod
     def _points(self) -> Array:
         """Of the nodes: shape (dim, n)."""
 
     @abstractmethod
-    def _at_nodes(self, source: Sampled, time: float) -> Array: ...
+    def _at_nodes(self, source: Sampled, time: float, out: Array | None = None) -> Array: ...
 
     @abstractmethod
-    def _then_kinetic(self, local: Phase, theta: float) -> list[Phase]:
+    def _then_kinetic(self, local: Phase, theta: complex) -> list[Phase]:
         """These tasks, and after them the flow of the derivatives for the time θ."""
 
     def _plan(self, state: Array, work: Array, pieces: list[range], team: Team) -> None:
         """`pieces` are the runs of nodes that the local flow takes at once."""
-        terms, dim, values = self.terms, self._space.dim, self.values(0.0)
-        state, work = rows(state), rows(work)
+        terms, dim, length = self.terms, self._space.dim, self._tau * self.terms.friction
+        state, work, x = rows(state), rows(work), self._points()
         self._work, self._parts = work, [slice(run.start, run.stop) for run in pieces]
+        self._static = {
+            name: self._at_nodes(source, 0.0)
+            for name, source in terms.values.items()
+            if isinstance(source, Sampled) and not source.is_driven
+        }
+        self._driven = {
+            name: source
+            for name, source in terms.values.items()
+            if isinstance(source, Sampled) and source.is_driven
+        }
+        # Each local flow has its own samples, so that a step is one job for the team.
+        self._stages = [
+            terms.values
+            | self._static
+            | {"tau": self._tau}
+            | {name: np.zeros(x.shape[1]) for name in self._driven}
+            for _ in self._times
+        ]
         self._mixing, self._decay = None, None
-        if local_links(terms):
-            self._mixing = Mixing(self._space, terms, self.order, values | {"x": self._points()})
+        if local_links(terms) or terms.has_feedback:
+            stages = [values | {"x": x} for values in self._stages]
+            self._mixing = Mixing(self._space, terms, self.order, stages)
         elif terms.dissipative:
             losses = formula(dim, *(terms.local(terms.dissipative, k) for k in terms.diagonal))
-            rates = losses.at_nodes(values | {"x": self._points()}, np.empty(work.shape[::-1]))
+            rates = losses.at_nodes(self._stages[0] | {"x": x}, np.empty(work.shape[::-1]))
             self._decay = cache(lambda time: np.exp(-time * rates.T, order="C"))
         local = (
             self._mixing.formula
             if self._mixing
             else formula(dim, terms.local_energies(terms.diagonal))
         )
-        fields = [*self._points()] if local.program.axes else []
-        fields += [values[name] for name in local.program.fields]
-        self._calls = [Call(local, values, list(work), fields) for _ in pieces]
+        self._timed: list[tuple[float, Call]] = []
 
-        *flows, last = (self._local_flow(share * self._tau) for share in self._composition.local)
-        outer = self._composition.local[0] * self._tau
+        def bound(stage: int, waves: Array) -> list[Call]:
+            values = self._stages[stage]
+            fields = [*x[: local.program.axes], *(values[name] for name in local.program.fields)]
+            made = [Call(local, values, list(waves), fields) for _ in pieces]
+            if any(isinstance(values[name], Timed) for name in local.program.numbers):
+                self._timed += [(self._times[stage], call) for call in made]
+            return made
+
+        shares = [share * self._tau for share in self._composition.local]
+        # They hold the memory that the tasks know only by its address.
+        self._calls = [bound(k, work) for k in range(len(shares) if terms.is_driven else 1)]
+        self._readers = bound(0, state)
+        *flows, last = map(self._local_flow, cycle(self._calls), shares)
         is_turn = not (self._mixing or self._decay)
-        if not is_turn:
-            flows[0] = in_turn(self._copies(work, state), flows[0])
+        if is_turn:
+            flows[0] = self._turn_into(work, self._readers, shares[0])
         else:
-            self._readers = [Call(local, values, list(state), fields) for _ in pieces]
-            flows[0] = self._turn_into(work, self._readers, outer)
+            flows[0] = in_turn(self._copies(work, state), flows[0])
         store = self._copies(state, work)
         if terms.is_cubic and is_turn:  # then the last turn cannot fail
-            last, store = [], self._turn_into(state, self._calls, outer)
-        kinetic = self._composition.kinetic
-        stages = [*map(self._then_kinetic, flows, (share * self._tau for share in kinetic)), [last]]
-        # The user's functions of time are called between the jobs.
-        *first, final = stages if terms.is_driven else [list(chain.from_iterable(stages))]
-        self._jobs = [*map(team.job, first), team.job(final, store)]
+            last, store = [], self._turn_into(state, self._calls[-1], shares[-1])
+        phases = map(self._then_kinetic, flows, (s * length for s in self._composition.kinetic))
+        self._job = team.job([*chain.from_iterable(phases), last], store)
 
     def _copies(self, target: Array, source: Array) -> Phase:
         return [[partial(np.copyto, target[:, part], source[:, part])] for part in self._parts]
@@ -98,11 +121,11 @@ class Splitting(Method):
             for call, part in zip(calls, self._parts, strict=True)
         ]
 
-    def _local_flow(self, theta: float) -> Phase:
+    def _local_flow(self, calls: list[Call], theta: float) -> Phase:
         if self._mixing:
-            return self._mixing.flow(self._work, self._calls, self._parts, theta)
+            return self._mixing.flow(self._work, calls, self._parts, theta)
         if (decay := self._decay) is None:
-            return self._turn_into(self._work, self._calls, theta)
+            return self._turn_into(self._work, calls, theta)
         # The phase is the integral of the mean field as the density decays, by a Gauss rule.
         points, weights = np.polynomial.legendre.leggauss(self._composition.order // 2)
         waits = np.diff([-1, *points, 1]).round(15) * theta / 2
@@ -110,26 +133,33 @@ class Splitting(Method):
             [[partial(_scale, self._work[:, part], decay(wait)[:, part])] for part in self._parts]
             for wait in waits
         ]
-        turns = [self._turn_into(self._work, self._calls, w * theta / 2) for w in weights]
+        turns = [self._turn_into(self._work, calls, w * theta / 2) for w in weights]
         return in_turn(decays[0], *map(in_turn, turns, decays[1:]))
 
     def values(self, time: float) -> dict[str, Any]:
-        """Of the terms' symbols. The user's functions are always sampled into the same arrays."""
-        if time != self._sampled_at:
-            for name, source in self.terms.values.items():
-                if isinstance(source, Sampled) and self._values[name] is source:
-                    self._values[name] = self._at_nodes(source, time)
-                elif isinstance(source, Sampled) and source.is_driven:
-                    self._values[name][:] = self._at_nodes(source, time)
-            self._sampled_at = time
-        return self._values
+        """Of the terms' symbols, with the user's functions at the nodes."""
+        numbers = {name: number_at(value, time) for name, value in self.terms.values.items()}
+        driven = {name: self._at_nodes(source, time) for name, source in self._driven.items()}
+        return numbers | self._static | driven
+
+    def _sample(self, step: int) -> None:
+        follows, self._step = self._step == step - 1, -2
+        for name, source in self._driven.items():
+            for share, values in zip(self._times, self._stages, strict=True):
+                if follows and not share:
+                    np.copyto(values[name], self._stages[-1][name])
+                else:
+                    self._at_nodes(source, (step + share) * self._tau, values[name])
+        for share, call in self._timed:
+            call.follow((step + share) * self._tau)
+        self._step = step
 
     def advance(self, step: int) -> int:
-        for time, job in zip(self._times, self._jobs, strict=False):
-            if self.terms.is_driven:
-                self.values((step + time) * self._tau)
-                if self._mixing:
-                    self._mixing.follow()
-            if not job():
-                raise NumericalError("The nonlinearity is not finite at a density that occurs.")
+        self._clock = step * self._tau
+        if self.terms.is_driven:
+            self._sample(step)
+        if self._mixing:
+            self._mixing.follow()
+        if not self._job():
+            raise NumericalError("The nonlinearity is not finite at a density that occurs.")
         return 0

@@ -1,15 +1,16 @@
-"""The local flow of components that turn into each other, for which there is no formula."""
+"""The local flow where it has no formula: with components that mix, with loss or with damping."""
 
 import math
 from functools import partial
 
 import numpy as np
+import ufl
 
 from gpe_dolfinx.fem.channels import applied
 from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.formulas import Call, Values, formula
 from gpe_dolfinx.fem.space import Space
-from gpe_dolfinx.fem.symbols import Several, times_i
+from gpe_dolfinx.fem.symbols import each, joined, times_i
 from gpe_dolfinx.kernels.mixing import mix_nodes
 from gpe_dolfinx.splitting.team import Phase
 
@@ -46,26 +47,39 @@ def local_links(terms: Terms) -> list[tuple[int, int]]:
 class Mixing:
     """Runge–Kutta steps at each node, after which the density is put back to what it was."""
 
-    def __init__(self, space: Space, terms: Terms, order: int, values: Values) -> None:
-        """`values` has the coordinates and the arrays that the user's functions are kept in."""
-        links, diagonal = local_links(terms), terms.diagonal
+    def __init__(self, space: Space, terms: Terms, order: int, stages: list[Values]) -> None:
+        """Each stage has the coordinates, and the arrays that the user's functions are kept in."""
+        links, diagonal, u = local_links(terms), terms.diagonal, terms.u
+        channels, energies = (*diagonal, *links), terms.local_energies(diagonal + links)
         losses = [terms.local(terms.dissipative, k) for k in diagonal]
-        product = applied((*diagonal, *links), terms.local_energies(diagonal + links), terms.u)
-        if terms.dissipative:
-            product -= applied(tuple(diagonal), Several(losses), times_i(terms.u))
-        parts = [w[part] for w in product for part in (0, 1)]
+        rates = [*losses, *[0] * len(links)]
+        for a, loss in enumerate(terms.losses(terms.density(u))):
+            rates[a] += loss
+        if terms.equation.damping:
+            # Where V is so high that nothing is left anyway, the rate must not outrun the step.
+            damping, most = terms.symbols.number("damping"), 4 / terms.symbols.number("tau")
+            rates = [
+                r + ufl.min_value(damping * e, most)
+                for r, e in zip(rates, each(energies), strict=True)
+            ]
+        product = applied(channels, energies, u)
+        if terms.dissipates:
+            product -= applied(channels, joined(map(ufl.as_ufl, rates)), times_i(u))
+        parts = [w[part] for w in each(product) for part in (0, 1)]
         self.formula = formula(space.dim, *parts, terms.local_energies(diagonal))
-        self._keeps_density = not terms.dissipative
+        self._keeps_density = not terms.dissipates
         self._tableau, self._angle = _SIXTH if order > 4 else _FOURTH
         self._rates = formula(space.dim, *losses, *(terms.local(terms.hermitian, k) for k in links))
-        self._space, self._values = space, values
-        self.follow()
+        self._space, self._frequency = space, math.nan
+        self._is_driven = any(terms.values[n].is_driven for n in self._rates.program.fields)
+        self._stages = stages if self._is_driven else stages[:1]
 
     def follow(self) -> None:
         """Choose the substeps from the linear terms alone, so that a resumed run takes the same."""
-        rates = np.empty((self._values["x"].shape[1], *self._rates.shape))
-        largest = self._space.largest(np.abs(self._rates.at_nodes(self._values, rates)))
-        self._frequency = largest / 2 / self._angle
+        if self._is_driven or math.isnan(self._frequency):
+            rates = np.empty((self._stages[0]["x"].shape[1], len(self._rates.program.results)))
+            each = (np.abs(self._rates.at_nodes(values, rates)) for values in self._stages)
+            self._frequency = max(map(self._space.largest, each)) / 2 / self._angle
 
     def flow(self, work: Array, calls: list[Call], parts: list[slice], theta: float) -> Phase:
         def substeps(call: Call, part: slice) -> float:

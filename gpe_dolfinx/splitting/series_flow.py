@@ -3,23 +3,23 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import jv
+from scipy.special import jve
 
 Array = np.ndarray
 
 
 class SeriesFlow:
     def __init__(
-        self, operator: Callable[[Array], Array], bounds: tuple[float, float], theta: float
+        self, operator: Callable[[Array], Array], bounds: tuple[float, float], theta: complex
     ) -> None:
         """exp(−iθ operator), for an operator whose spectrum lies within the bounds."""
         self._operator = operator
         self._centre, self._radius = (bounds[1] + bounds[0]) / 2, 0.501 * (bounds[1] - bounds[0])
         angle = theta * self._radius
         orders = np.arange(int(abs(angle) + 12 * abs(angle) ** (1 / 3)) + 20)
-        weights = jv(orders, angle) * np.array([1, -1j, -1, 1j])[orders % 4] * (1 + (orders > 0))
+        weights = jve(orders, angle) * np.array([1, -1j, -1, 1j])[orders % 4] * (1 + (orders > 0))
         count = max(2, np.flatnonzero(np.abs(weights) > 1e-17)[-1] + 1)
-        self._weights = weights[:count] * np.exp(-1j * theta * self._centre)
+        self._weights = weights[:count] * np.exp(abs(angle.imag) - 1j * theta * self._centre)
 
     def _scaled(self, x: Array, factor: float) -> Array:
         y = self._operator(x)

@@ -10,7 +10,7 @@ from gpe_dolfinx.fem.assembly import Assembler
 from gpe_dolfinx.fem.coupled import CoupledHamiltonian, CoupledOperator, hamiltonian_for
 from gpe_dolfinx.fem.formulas import formula
 from gpe_dolfinx.fem.operators import Operator
-from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.equation import Equation, at_start
 from gpe_dolfinx.model.matrices import of_each
 from gpe_dolfinx.model.spin import projections
 from gpe_dolfinx.runtime.parallel import total
@@ -98,8 +98,16 @@ class CoupledEnergy(Sphere):
         count = self.terms.components
         mixed = np.random.default_rng(0).normal(size=(count, 4000)).view(complex)
         spinors = np.hstack([np.eye(count), mixed / np.linalg.norm(mixed, axis=0)])
-        values = self.terms.values | {"u": spinors}
-        return 2 * self._own.at_nodes(values, np.empty((spinors.shape[1], 1)))[:, 0]
+        if not self._own.program.fields:
+            values = self.terms.values | {"u": spinors}
+            return 2 * self._own.at_nodes(values, np.empty((spinors.shape[1], 1)))[:, 0]
+        # Where β varies, the least of a few of them.
+        space, found = self.space, []
+        for spinor in spinors.T[: 4 * count]:
+            uniform = self.terms.values | {"u": np.outer(spinor, np.ones(space.size))}
+            matrix = self.assembler.weighted_mass(self.assembler.bind(self._own, uniform))
+            found.append(-space.largest(-2 * self.pattern.diagonal(matrix) / self.lumped))
+        return np.array(found)
 
     def dots(self, left: Array, right: Array) -> Array:
         """For each component."""
@@ -162,7 +170,7 @@ class CoupledEnergy(Sphere):
 def energy_for(
     assembler: Assembler, equation: Equation, mass: Any, magnetisation: Any = None
 ) -> Any:
-    hamiltonian = hamiltonian_for(assembler, equation, dissipates=False)
+    hamiltonian = hamiltonian_for(assembler, at_start(equation))
     if equation.components == 1:
         return Energy(hamiltonian, mass)
     return CoupledEnergy(hamiltonian, Constraints(equation.components, mass, magnetisation))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from gpe_dolfinx.fem.channels import entries
-from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.equation import Equation, betas
 from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.stationary import existence, rotating, starts
 from gpe_dolfinx.stationary.coupled_energy import CoupledEnergy, heaviest
@@ -26,7 +26,7 @@ class CoupledSearch(Search):
         if masses is None:  # with the total alone, any component may take it all
             masses = np.full(len(energy.components), energy.mass * energy.constraints.is_free)
         for own, mass, beta in zip(energy.components, masses, energy.strengths, strict=False):
-            if energy.terms.is_cubic:
+            if energy.terms.is_cubic and not any(map(callable, betas(self._equation))):
                 existence.check_attraction(energy.space.dim, beta * mass, own.kinetic)
             if mass or energy.constraints.masses is None:
                 rotating.check_trap(own)

@@ -156,6 +156,9 @@ class Energy(Landscape, Sphere):
         """At some density. If not, a real Hamiltonian's energy has a single minimum."""
         if (stiffness := self.terms.constant(self._stiffness)) is not None:
             return stiffness < 0
+        if self.terms.is_cubic:
+            matrix = self._weighted_by(self._stiffness, self.space.zeros())
+            return self.space.largest(-self.pattern.diagonal(matrix)) > 0
         slope, u = formula(self.space.dim, self._stiffness), np.logspace(-6, 6, 200) + 0j
         if slope.program.axes or slope.program.fields:
             return True

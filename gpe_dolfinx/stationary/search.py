@@ -14,7 +14,7 @@ from gpe_dolfinx.fem.evaluation import Evaluator, transfer
 from gpe_dolfinx.fem.formulas import rows
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.domains import Box
-from gpe_dolfinx.model.equation import Equation
+from gpe_dolfinx.model.equation import Equation, at_start
 from gpe_dolfinx.model.functions import sample_rows
 from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
@@ -79,7 +79,7 @@ class Search:
     def __init__(self, wanted: GroundState, equation: Equation, poll: Callable[[], None]) -> None:
         """`poll` is called on all ranks after each iteration, and may raise to end the search."""
         self._wanted, self._poll = wanted, poll
-        self._equation = wanted.equation or equation
+        self._equation = at_start(wanted.equation or equation)
         self._method, limit = _METHODS[wanted.method]
         self._limit = wanted.max_iterations or limit
         self._tolerance = wanted.tolerance or _DEFAULT_TOLERANCE
@@ -122,7 +122,7 @@ class Search:
         return point.u.astype(complex), report
 
     def _check_existence(self, energy: Any) -> None:
-        if energy.terms.is_cubic:
+        if energy.terms.is_cubic and not callable(self._equation.beta):
             strength = self._equation.beta * energy.mass
             existence.check_attraction(energy.space.dim, strength, energy.kinetic)
         rotating.check_trap(energy)

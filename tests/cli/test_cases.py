@@ -15,6 +15,11 @@ def mott(saved):
     ground, first = saved.summary["ground_state"], saved.diagnostics
     assert 1 < ground["energy"] / mott_checks.CONTINUUM_GROUND_STATE_ENERGY < 1.16
     assert mott_checks.radius_error(saved, first["energy"][0], first["rms_radius"][0]) < 0.05
+    momenta = saved.momentum(0)
+    density, k = momenta["density"], momenta.points
+    assert density.sum() * momenta.spacing[0] ** 2 == pytest.approx(1, abs=1e-9)
+    beyond = k[:, 0] > 2 * np.pi
+    assert k[beyond][density[beyond].argmax()] == pytest.approx([4 * np.pi, 0, 0], abs=0.1)
 
 
 def soliton(saved):
@@ -86,7 +91,13 @@ def double_vortex(saved):
     assert saved.mode(10)["density_change"].max() > 0
 
 
+def spin_up(saved):
+    assert saved.summary["units"]["length"] == pytest.approx(1.07843e-6, rel=1e-5)
+    assert saved.diagnostics["angular_momentum"][-1] > 0.01
+
+
 SHRUNK = {
+    spin_up: "--cells 12 --end-time 15",
     double_vortex: "--cells 6 --end-time 0.1",
     mott: "--cells 480 --steps 8 --end-time 0.02",
     soliton: "--cells 25600",
@@ -112,7 +123,8 @@ def test_no_case_is_left_out():
 @pytest.mark.parametrize("check", SHRUNK)
 def test_a_shrunk_case(cli, tmp_path, check):
     cli(check.__name__, *SHRUNK[check].split(), "--output", tmp_path)
-    assert summary(tmp_path)["mass_drift"] < (0.01 if check is anderson else 1e-9)  # it absorbs
+    dissipating = {anderson: 0.01, spin_up: 0.02}
+    assert summary(tmp_path)["mass_drift"] < dissipating.get(check, 1e-9)
     assert (tmp_path / "density.png").stat().st_size > 10_000
     check(load(tmp_path))
 

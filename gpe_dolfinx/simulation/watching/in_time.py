@@ -26,6 +26,7 @@ def energies(look: Look, parts: Parts, row: dict) -> Array:
     """Times the step, and less the shift. A phase gives them only up to whole turns."""
     tau, shift = look.evolution.tau, look.evolution.energy_shift
     mu = (row["energy"] + row["interaction_energy"]) / (row["mass"] or 1)
+    mu -= look.evolution.case.equation.chemical_potential
     phases = parts.phases - tau * shift
     expected = _phase(look, np.array(tau * (mu - shift)))
     phases = phases + 2 * np.pi * np.round((expected - parts.shares @ phases) / (2 * np.pi))
@@ -81,7 +82,18 @@ def drive(look: Look) -> Iterator[Symptom]:
     places = np.searchsorted(masses, masses[-1:, None] * (np.arange(32) + 0.5) / 32).ravel()
     x = probe.x + 1e-3 * (probe.x.mean(axis=-1, keepdims=True) - probe.x)  # off the vertices
     x = x.reshape(len(x), -1)[:, places]
-    sources = [s for part in look.evolution.terms.hermitian for s in part.sampled if s.is_driven]
+    density, parts = abs2(u).ravel()[places], look.evolution.terms.parts
+    # A rotation rate is taken to meet angular momenta that are about one apart.
+    momenta = np.linspace(-1.7, 1.7, len(places))
+
+    def effect(time: float) -> Array:
+        found = np.zeros(len(places))
+        for part in parts if x.size else ():
+            factor = density if not part.blocks else 1 if part.is_local else momenta
+            found += factor * sum(s.function(x, time) for s in part.sampled if s.is_driven)
+            found += factor * sum(number.function(time) for number in part.timed.values())
+        return found
+
     times, weights = look.method.quadrature
     fine, fine_weights = np.polynomial.legendre.leggauss(7)
 
@@ -93,7 +105,7 @@ def drive(look: Look) -> Iterator[Symptom]:
         # The user's function need not be defined beyond the end.
         ends = np.clip(start + length * np.r_[times, (fine + 1) / 2], 0, end_time)
         with collectively(look.space.comm):
-            v = np.array([sum(s.function(x, t) for s in sources) if x.size else x[0] for t in ends])
+            v = np.array(list(map(effect, ends)))
         theirs, mean = v[len(times) :], fine_weights @ v[len(times) :] / 2
         error = (weights @ v[: len(times)] - mean)[None]
         return length * error, spread((theirs[3] - mean)[None]) > 0.2 * spread(

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpe_dolfinx.analysis.norms import abs2
 from gpe_dolfinx.analysis.probes import CellProbe, LineProbe, Probe, Resolution
-from gpe_dolfinx.fem.formulas import Sampled, formula
+from gpe_dolfinx.fem.formulas import formula, sampled_at
 from gpe_dolfinx.runtime.parallel import collectively
 from gpe_dolfinx.simulation.evolution import Evolution
 
@@ -62,15 +62,12 @@ class Look:
         """V at these points, and with u the mean field too."""
         terms, flat = self.evolution.terms, self._once(x)
         waves = np.zeros((*self.evolution.u.values.shape[:-1], flat.shape[1]), dtype=complex)
-        values = terms.values | {"x": flat, "u": waves}
-        for part in terms.hermitian:
-            for name, source in terms.values.items():
-                if isinstance(source, Sampled) and source in part.sampled:
-                    values[name] = self.call(source.at(self.time), x).copy()
+        energies = formula(len(x), terms.local_energies(terms.diagonal))
+        with collectively(self.space.comm):
+            values = sampled_at(terms.values, energies.program.fields, flat, self.time)
         if u is not None:
             waves[:] = u.reshape(waves.shape)
-        energies = formula(len(x), terms.local_energies(terms.diagonal))
-        out = energies.at_nodes(values, np.empty((flat.shape[1], terms.components)))
+        out = energies.at_nodes(values | {"u": waves}, np.empty((flat.shape[1], terms.components)))
         return out.T.reshape(x.shape[1:])
 
     def resolution_of(self, mixtures: Array) -> Resolution:

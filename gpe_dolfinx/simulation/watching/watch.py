@@ -14,6 +14,7 @@ from gpe_dolfinx.model.case import HIGHEST_DEGREES, SPECTRAL_SPLITTINGS
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.runtime.messages import warn
+from gpe_dolfinx.runtime.scales import at_time
 from gpe_dolfinx.simulation.diagnostics import Diagnostics
 from gpe_dolfinx.simulation.evolution import Evolution
 from gpe_dolfinx.simulation.schedules import Schedule
@@ -29,7 +30,7 @@ _CAUSES = {
     "frequencies": ("step", "The step is too long for the frequencies in the state"),
     "splitting": ("step", "The step is too long for a splitting with such forces"),
     "energy": ("step", "The step is too long: the energy, which should be constant, has changed"),
-    "drive": ("step", "The step is too long to follow the changes of the potential"),
+    "drive": ("step", "The step is too long to follow the changes of the potential, beta or omega"),
     "state": ("mesh", "The mesh is too coarse for the finest features of the state"),
     "initial": ("mesh", "The mesh is too coarse for the initial state"),
     "waves": ("mesh", "The mesh is too coarse for the state's short waves to keep their speed"),
@@ -111,7 +112,7 @@ class Watch:
         with suppress(InputError):  # as for the state
             if evolution.terms.is_driven:
                 yield from in_time.drive(look)
-            elif not evolution.terms.dissipative:
+            elif not evolution.terms.dissipates:
                 yield from in_time.energy_change(look, row, first)
             if is_splitting:
                 yield in_time.splitting_error(look)
@@ -179,7 +180,7 @@ class Watch:
         size = "wholly wrong" if error > 0.7 else f"off by some {float(f'{100 * error:.1g}'):g}%"
         if kind == "step":
             remedy = f"Take about {round_up(case.steps * factor):,} steps"
-            if worst.with_shift and case.energy_shift != "auto":
+            if worst.with_shift and case.energy_shift != "auto" and not case.equation.damping:
                 fewer = self._factor(worst, worst.with_shift)
                 if fewer < factor / 1.5:
                     steps = "" if fewer == 1 else f" with {round_up(case.steps * fewer):,} steps"
@@ -207,7 +208,7 @@ class Watch:
                 )
         warn(
             kind,
-            f"{_CAUSES[worst.cause][1]} (seen at t = {evolution.time:.4g}). The result is likely "
-            f"to be {size}. {remedy}.",
+            f"{_CAUSES[worst.cause][1]} (seen at {at_time(evolution.time, 4)}). The result is "
+            f"likely to be {size}. {remedy}.",
             evolution.time,
         )

@@ -1,0 +1,71 @@
+"""An initial state that is given by its complex values on a grid."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from gpe_dolfinx.model import checks
+from gpe_dolfinx.model.domains import Box
+from gpe_dolfinx.model.paths import resolve
+from gpe_dolfinx.runtime.errors import InputError
+
+_ORDERS = {"cubic": 3, "linear": 1, "nearest": 0}
+
+
+def _array(values: Any) -> np.ndarray:
+    try:
+        if isinstance(values, str | os.PathLike):
+            values = np.load(resolve(values))
+        if np.ma.is_masked(values):
+            raise ValueError("some are masked")
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufc":
+            raise ValueError(f"they are {array.dtype}")
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(
+            f"TabulatedState takes an array of numbers, or the path of a .npy file: {error}."
+        ) from None
+    if not (finite := np.isfinite(array)).all():
+        raise InputError(f"Entry {np.argwhere(~finite)[0].tolist()} of the state is not finite.")
+    return array.astype(complex)
+
+
+class TabulatedState:
+    """u(x) from an array or a `.npy` file, and zero outside its bounds.
+
+    Args:
+        values: Entry [i, j, k] is u(x_i, y_j, z_k), on an even grid with both ends. An axis before
+            those counts the components.
+        bounds: One (low, high) pair per axis.
+        interpolation: "cubic", "linear" or "nearest".
+    """
+
+    def __init__(self, values: Any, bounds: Any, interpolation: str = "cubic") -> None:
+        from scipy.ndimage import spline_filter
+
+        array, self._bounds = _array(values), np.array(Box(bounds, cells=1).bounds)
+        self._order = _ORDERS[checks.choice("interpolation", interpolation, _ORDERS)]
+        dim = len(self._bounds)
+        if array.ndim - dim not in (0, 1) or min(array.shape[-dim:]) < 2 or not array.size:
+            raise InputError(
+                f"The state has the shape {array.shape}, and its bounds are {dim}D. It needs "
+                "two or more values along each axis, and may have a first axis for components."
+            )
+        self._shape = np.array(array.shape[-dim:])
+        rows = array.reshape(-1, *self._shape)
+        self._rows = [spline_filter(row, 3, complex) if self._order > 1 else row for row in rows]
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        from scipy.ndimage import map_coordinates
+
+        if len(x := checks.real_array("x", x)) != len(self._bounds):
+            raise InputError(
+                f"The tabulated state is {len(self._bounds)}D, and the case {len(x)}D."
+            )
+        shares = (x - self._bounds[:, :1]) / np.diff(self._bounds)
+        is_inside = (np.abs(shares - 0.5) <= 0.5 + 1e-9).all(axis=0)
+        places = shares.clip(0, 1) * (self._shape[:, None] - 1)
+        how = {"order": self._order, "mode": "mirror", "prefilter": False}
+        values = np.array([map_coordinates(row, places, **how) for row in self._rows]) * is_inside
+        return values if len(values) > 1 else values[0]

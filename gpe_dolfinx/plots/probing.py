@@ -1,0 +1,87 @@
+"""The momentum distribution, and cuts through the density."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from gpe_dolfinx.output.saved_run import SavedRun
+from gpe_dolfinx.output.snapshot_format import Snapshot
+from gpe_dolfinx.plots import files
+from gpe_dolfinx.plots.film import Film, spread
+from gpe_dolfinx.plots.framing import Framing, Style, frame
+from gpe_dolfinx.plots.overview import MOST_PANELS, field_sheet
+from gpe_dolfinx.plots.panels import density_label, draw_profiles
+from gpe_dolfinx.plots.raster import Raster
+from gpe_dolfinx.plots.sheet import Sheet
+from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.scales import axis_label, labelled, scales
+
+
+def _index(run: SavedRun, snapshot: Snapshot) -> int:
+    return run.times.tolist().index(snapshot.time)
+
+
+def draw_momentum(
+    run: SavedRun, films: Sequence[Film], snapshots: Sequence[Snapshot], style: Style, target: Path
+) -> Iterator[Path]:
+    snapshots, dim, unit = spread(snapshots, MOST_PANELS), run.summary["dim"], scales().length_unit
+    rasters: dict[int | None, list[Raster]] = {film.component: [] for film in films}
+    for snapshot in snapshots:
+        grid = run.momentum(_index(run, snapshot))
+        for component, found in rasters.items():
+            values = grid["density" if component is None else f"density_{component}"]
+            values = np.array(values, np.float32).reshape(grid.dimensions[:dim][::-1])
+            raster = Raster(values, np.array(grid.origin[:dim]), np.array(grid.spacing[:dim]))
+            raster = raster.stretched(1 / scales().length)
+            found.append(raster.column() if dim == 3 else raster)
+    label = labelled("∫|û|² dk_z" if dim == 3 else "momentum density |û|²", unit, min(dim, 2))
+    for film in films:
+        found = rasters[film.component]
+        sheet = field_sheet(f"{film.title}, momenta", snapshots, found, frame(found, style), label)
+        for panel in sheet.panels:
+            panel.set_xlabel(labelled("$k_x$", unit, -1))
+            if dim > 1:
+                panel.set_ylabel(labelled("$k_y$", unit, -1))
+        yield sheet.save(target / files.of_component(files.MOMENTUM, film.component))
+
+
+def _ends(run: SavedRun, line: str) -> np.ndarray:
+    """From the name of an axis, or from X,Y:X,Y."""
+    dim = run.summary["dim"]
+    if line in list("xyz"[:dim]):
+        bounds = np.reshape(run.snapshot().bounds, (3, 2))[:dim].T
+        return np.where([name == line for name in "xyz"[:dim]], bounds, bounds.mean(axis=0))
+    try:
+        return np.array([end.split(",") for end in line.split(":")], dtype=float).reshape(2, dim)
+    except ValueError:
+        raise InputError(
+            f"--cut takes an axis, {' or '.join('xyz'[:dim])}, or two points of {dim} "
+            f"coordinates as in {','.join('0' * dim)}:{','.join('1' * dim)}, not {line!r}."
+        ) from None
+
+
+def draw_cut(
+    run: SavedRun,
+    films: Sequence[Film],
+    snapshots: Sequence[Snapshot],
+    style: Style,
+    target: Path,
+    line: str,
+) -> Iterator[Path]:
+    ends, snapshots, scale = _ends(run, line), spread(snapshots, MOST_PANELS), scales().length
+    cuts = [run.cut(ends[0], ends[1], _index(run, snapshot)) for snapshot in snapshots]
+    if np.isnan(cuts[0]["density"]).all() or not cuts[0]["distance"][-1]:
+        raise InputError(f"The line {line} has no length inside the domain.")
+    name = line if line in cuts[0] else "distance"
+    origin, step = scale * cuts[0][name][:1], scale * np.diff(cuts[0][name][:2])
+    where = " to ".join(f"({', '.join(f'{scale * x:.3g}' for x in end)})" for end in ends)
+    for film in films:
+        field = "density" if film.component is None else f"density_{film.component}"
+        lines = [Raster(cut[field] / scale ** ends.shape[1], origin, step) for cut in cuts]
+        framing: Framing = frame(lines, style)[0]
+        sheet = Sheet(f"{film.title}, from {where}")
+        times = [snapshot.time for snapshot in snapshots]
+        draw_profiles(sheet, times, lines, framing, density_label(ends.shape[1]))
+        sheet.panels[0].set_xlabel(axis_label(name))
+        yield sheet.save(target / files.of_component(files.CUT, film.component))
