@@ -66,7 +66,7 @@ class Splitting(Method):
             if isinstance(source, Sampled) and source.is_driven
         }
         # Each local flow has its own samples, so that a step is one job for the team.
-        self._stages = [
+        self._stages: list[Any] = [
             terms.values
             | self._static
             | {"tau": self._tau}
@@ -75,7 +75,7 @@ class Splitting(Method):
         ]
         self._mixing, self._decay = None, None
         if local_links(terms) or terms.has_feedback:
-            stages = [values | {"x": x} for values in self._stages]
+            stages: list[Any] = [values | {"x": x} for values in self._stages]
             self._mixing = Mixing(self._space, terms, self.order, stages)
         elif terms.dissipative:
             losses = formula(dim, *(terms.local(terms.dissipative, k) for k in terms.diagonal))

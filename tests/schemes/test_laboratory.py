@@ -101,7 +101,9 @@ def by_fourier_series(damping, x):
 @pytest.mark.parametrize("scheme", each_scheme(("re", "sp2")))
 def test_all_terms_together_with_components(scheme):
     damping, x = 0.1 * (scheme not in BACKWARD), np.arange(48) * np.pi / 24
-    box = Box((0, 2 * np.pi), 48 if scheme[:2] == "sp" else 6, "periodic")
+    box = Box(
+        (0, 2 * np.pi), 48 if scheme[:2] == "sp" else 10 if scheme == "es4" else 6, "periodic"
+    )
     case = Case(box, everything(damping), start, 1, degree=12, elements="tensor")
     case, order, true = with_scheme(case, scheme), order_of(scheme), by_fourier_series(damping, x)
     steps = {2: [100, 200], 4: [60, 120], 6: [12, 24]}[order]
