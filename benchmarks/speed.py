@@ -251,6 +251,18 @@ def driving() -> Iterator[Line]:
         )
 
 
+def dipoles() -> Iterator[Line]:
+    tensor = ((scheme, "tensor", 4) for scheme in ("es2", "re", "cn"))
+    for method in (("sp2", "simplex", 1), *tensor, ("re", "simplex", 1)):
+        mine, plain = (1e3 * each for each in probe(1, "dipoles", *method).values())
+        yield (
+            "A dipolar `{}` step on 65³ nodes, {} of degree {}".format(*method),
+            f"{mine / plain:.1f} contact steps ({mine:.0f} ms, {plain:.1f} ms)",
+            "3",
+            mine <= 3 * plain,
+        )
+
+
 def vortex_lattice() -> Iterator[Line]:
     found = ours(2, "vortices", 0)["ground_state"]
     text = f"E = {found['energy']:.6f} in {found['seconds']:.0f} s"

@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from gpe_dolfinx.model.case import Case
+    from gpe_dolfinx.model.dipolar import Dipolar
     from gpe_dolfinx.model.domains import Box, MeshFile
     from gpe_dolfinx.model.equation import Equation
     from gpe_dolfinx.model.initial import (
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Box",
     "Case",
+    "Dipolar",
     "Equation",
     "GroundState",
     "Imprint",
@@ -53,6 +55,7 @@ __all__ = [
 _MODULES = {
     "runtime.errors": ("InputError", "NumericalError"),
     "model.case": ("Case",),
+    "model.dipolar": ("Dipolar",),
     "model.domains": ("Box", "MeshFile"),
     "model.equation": ("Equation",),
     "model.initial": ("GroundState", "Imprint", "SavedState", "StationaryState", "WithMode"),

@@ -21,7 +21,7 @@ class GridMeasures(Measures):
         grid, u = self._grid, self._method.whole()
         x, slopes = grid.points(), cast(Any, grid.gradient(u))
         slopes = list(zip(*slopes, strict=True)) if self.terms.components > 1 else slopes
-        values = self._method.values(time) | {"u": u, "∇u": slopes, "x": x}
+        values = self._method.values(time, u) | {"u": u, "∇u": slopes, "x": x}
         results = densities.at_nodes(values, np.empty((x.shape[1], len(densities.program.results))))
         return np.array([grid.integrate(result.reshape(grid.shape)) for result in results.T])
 

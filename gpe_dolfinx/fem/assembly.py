@@ -6,6 +6,7 @@ from functools import cache, cached_property, reduce
 
 import numpy as np
 
+from gpe_dolfinx.fem.binding import Binder
 from gpe_dolfinx.fem.formulas import Bound, Formula, OnCells, Values, rows
 from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.space import Sampler, Space
@@ -30,7 +31,7 @@ def _with_value(gradient_maps: Array) -> Array:
     return maps
 
 
-class SparseAssembler:
+class SparseAssembler(Binder):
     def __init__(self, space: Space) -> None:
         self.space, self.element = space, space.element
         self.pattern = Pattern(space)
@@ -39,14 +40,14 @@ class SparseAssembler:
         """The same elements on another box."""
         return SparseAssembler(Space(box, self.space.degree, self.space.comm, self.space.kind))
 
-    def bind(
-        self, formula: Formula, values: Values, time: float = 0.0, keeps: bool = False
-    ) -> OnCells:
+    def _bind(self, formula: Formula, values: Values, time: float, keeps: bool) -> OnCells:
         return OnCells(formula, self.space, values, time, keeps)
 
     def add_weighted_mass(self, matrix: Array, weight: Bound) -> None:
         """Add ∫ weight φ_a φ_b. For a weight with several results, `matrix` has a row for each."""
         space, table = self.space, self.element.mass_table
+        if isinstance(weight, OnCells):
+            weight.convolve()
         for cells in space.chunks():
             where, results = (cells.start, self.pattern.slots[cells], space.volumes), weight(cells)
             for row, result in zip(

@@ -15,6 +15,7 @@ from gpe_dolfinx.fem.blocks import Block, by_channel, hermitian_blocks
 from gpe_dolfinx.fem.channels import Channel, applied, density_in
 from gpe_dolfinx.fem.formulas import Sampled, Timed
 from gpe_dolfinx.fem.symbols import (
+    FAR,
     Expr,
     Symbols,
     depends_on,
@@ -72,6 +73,7 @@ class Terms:
         self._all = {k: density_symbol(symbols, k) for k in product(count, count)}
         self.values: dict[str, Any] = {"damping": equation.damping}
         self.friction = 1 - 1j * equation.damping if equation.damping else 1.0
+        self.far_strength: Expr | None = None
         self._losses: list[list[Expr]] = []
         self.parts: list[Part] = []
         self._interactions: list[tuple[Expr, bool]] = []
@@ -110,6 +112,12 @@ class Terms:
     def _add(self, term: Term, density: Expr, values: dict[str, Any]) -> None:
         if isinstance(density, list):
             self._losses.append(density)
+            return
+        if FAR in values:
+            rho, own = self._all[0, 0], density_in((0, 0), self.u)
+            self.far_strength = 2 * slope(slope(density, rho), self.symbols.far(rho))
+            energy = self.far_strength * self.symbols.far(own) * own / 2
+            self.parts.append(Part(term, energy, [], {}, {}))
             return
         blocks: dict[Channel, Block] = {}
         in_u, factors = density, {k: slope(density, self._all[k]) for k in self._among(density)}
@@ -189,7 +197,14 @@ class Terms:
     def interaction(self, rho: Expr, derivative: int = 0) -> Expr:
         """Γ(ρ), the sum of the densities that are not linear, or a derivative of it."""
         density = sum(density for density, _ in self._interactions)
-        return self._derivative(density, derivative, rho)
+        local = self._derivative(density, derivative, rho)
+        if self.far_strength is None or derivative > 1:  # the second is not pointwise
+            return local
+        return local + self.far(rho) * (1 if derivative else rho / 2)
+
+    def far(self, rho: Expr) -> Expr:
+        """The mean field that is not local."""
+        return 0 if self.far_strength is None else self.far_strength * self.symbols.far(rho)
 
     def losses(self, rho: Expr) -> list[Expr]:
         """The rate of each component, or none."""
@@ -239,6 +254,8 @@ class Terms:
             for is_cubic in (True, False)
         )
         exact = self._derivative(cubic, 1, (new + old) / 2)
+        if self.far_strength is not None:
+            exact += self.far((new + old) / 2)
         if self.is_cubic:
             return exact
         # The mean of γ between the two, which is mended along the change where that cannot cancel.

@@ -1,6 +1,6 @@
 """Pointwise UFL expressions, compiled, and evaluated on arrays."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpe_dolfinx.fem.space import CHUNK, Space
-from gpe_dolfinx.fem.symbols import OF, Expr, each
+from gpe_dolfinx.fem.symbols import FAR, OF, Expr, each
 from gpe_dolfinx.fem.translator import translate
 from gpe_dolfinx.kernels import pointwise
 from gpe_dolfinx.kernels.generated import ROW, compile_function
@@ -50,6 +50,8 @@ def sampled_at(values: Values, names: Iterable[str], x: Array, time: float) -> d
     for name in names:
         if isinstance(source := values.get(name), Sampled):
             found[name] = np.array(source.function(x, time) if x.size else x[0], float)
+        elif name.startswith(FAR):  # which is not known at a point
+            found[name] = np.zeros(x.shape[1])
     return found
 
 
@@ -134,13 +136,21 @@ class Call:
         return self
 
 
-class OnCells:
+class _Bound:
+    far_fields: Sequence[Callable[[], None]] = ()
+
+    def convolve(self) -> None:
+        """Bring its far fields up to date. Collective."""
+        for update in self.far_fields:
+            update()
+
+
+class OnCells(_Bound):
     """A formula at the quadrature points. It follows changes to its arrays and to `time`."""
 
     def __init__(
         self, formula: Formula, space: Space, values: Values, time: float = 0.0, keeps: bool = False
     ) -> None:
-        """If it `keeps` the values of the user's functions, it calls them once for each time."""
         self._formula, self._space, self._values, self.time = formula, space, values, time
         self.program = program = formula.program
         self._waves = [look_up(values, name) for name in program.waves]
@@ -201,6 +211,7 @@ class OnCells:
 
     def fill(self, out: Array) -> None:
         self.refresh()
+        self.convolve()
         for cells in self._runs(self._is_stored and not self.program.axes):
             self(cells, out[..., cells, :])
 
@@ -216,6 +227,7 @@ class OnCells:
         mesh = self._cells, corners, space.vertices, volumes, space.gradient_maps
         sums = np.zeros(len(program.results))
         self.refresh()
+        self.convolve()
         with collectively(space.comm):
             for cells in self._runs(self._is_stored):
                 call, run = self._call(cells, with_x=False), (cells.start, cells.stop)
@@ -242,7 +254,7 @@ class OnCells:
         )
 
 
-class OnNodes:
+class OnNodes(_Bound):
     """The same where the nodes are the quadrature points, and fields are nodal. Collective."""
 
     def __init__(
@@ -280,6 +292,7 @@ class OnNodes:
 
     def _arguments(self) -> tuple:
         self.refresh()
+        self.convolve()
         assert self._call is not None
         return self._call.arguments
 

@@ -10,7 +10,7 @@ import ufl
 
 from gpe_dolfinx.fem.channels import applied, entries
 from gpe_dolfinx.fem.formulas import formula, rows
-from gpe_dolfinx.fem.symbols import Expr, Symbols, each, joined, slope, substituted
+from gpe_dolfinx.fem.symbols import Expr, Symbols, each, inner, joined, slope, substituted
 
 Array = np.ndarray
 # Which of the real (0) and imaginary (1) parts vary. At a real state they do so independently.
@@ -62,9 +62,18 @@ class Hessian:
             matrices = rows(np.nan_to_num(matrices, posinf=0, neginf=0))  # where u is zero
             matrices[s] -= potentials[a] * self.mass
             self._weights |= {(r, s): matrices[r].copy() for r in range(s + 1)}
+        self._far = None
+        if terms.far_strength is not None and 0 in parts:
+            self._u, self._v, self._assembler = u, self.like.copy(), assembler
+            change = terms.far(2 * inner(terms.u, terms.symbols.wave("v")))
+            values = terms.values | {"u": u, "v": self._v}
+            self._far = assembler.bind(formula(self.space.dim, change), values)
 
     def times(self, v: Array) -> Array:
         self._linear.add_product(out := np.zeros_like(self.like), v)
+        if self._far is not None:
+            self._v[:] = v
+            self.pattern.add(out, self._u, None, self._assembler.weighted_mass(self._far))
         sources = np.ascontiguousarray(self.by_slot(v)).reshape(-1, self.space.size)
         sums = np.zeros_like(sources)
         for (r, s), matrix in self._weights.items():
@@ -86,7 +95,9 @@ class Hessian:
 
     @property
     def has_entries(self) -> bool:
-        return not getattr(self._channels[0, 0].derivatives, "is_diagonalised", False)
+        return self._far is None and not getattr(
+            self._channels[0, 0].derivatives, "is_diagonalised", False
+        )
 
     @property
     def _channels(self) -> dict[tuple[int, int], Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpe_dolfinx.fem.binding import Binder
 from gpe_dolfinx.fem.bricks import Derivatives, line_mass
 from gpe_dolfinx.fem.formulas import Bound, Formula, OnNodes, Sampled, Values
 from gpe_dolfinx.fem.space import Space
@@ -49,7 +50,7 @@ class DiagonalPattern(Pattern):
         return y
 
 
-class NodalAssembler:
+class NodalAssembler(Binder):
     derivatives_class = Derivatives
 
     def __init__(self, space: Space) -> None:
@@ -63,9 +64,7 @@ class NodalAssembler:
     def on(self, box: Box) -> "NodalAssembler":
         return type(self)(Space(box, self.space.degree, self.space.comm, "tensor"))
 
-    def bind(
-        self, formula: Formula, values: Values, time: float = 0.0, keeps: bool = True
-    ) -> OnNodes:
+    def _bind(self, formula: Formula, values: Values, time: float, keeps: bool) -> OnNodes:
         return OnNodes(formula, self.space, values, time, self.mass, self.at_nodes)
 
     def at_nodes(self, source: Sampled, time: float, out: Array | None = None) -> Array:

@@ -13,6 +13,7 @@ from gpe_dolfinx.meshes.cells import affine_domain
 type Expr = Any
 
 AT = "@"  # in a field's name, before the share of the step at which it is sampled
+FAR = "far "  # begins the name of a field that a convolution gives
 OF = "#"  # in a symbol's name, before its row in the array that it is a part of
 
 
@@ -94,6 +95,8 @@ class Symbols:
             NumberSymbol: domain,
         }
         self._known: dict[tuple[type, str], Expr] = {}
+        self.densities: dict[str, Expr] = {}  # of the far fields, by their names
+        self._far_names: dict[Expr, str] = {}
         rule = {
             "quadrature_rule": "custom",
             "quadrature_points": element.points,
@@ -116,6 +119,12 @@ class Symbols:
 
     def field(self, name: str, channels: int = 1) -> Expr:
         return self._rows(FieldSymbol, name, channels)
+
+    def far(self, density: Expr) -> Expr:
+        """The field of the potential that this density has under the equation's far interaction."""
+        name = self._far_names.setdefault(density, f"{FAR}{len(self._far_names):04}")
+        self.densities[name] = density
+        return self.field(name)
 
     def number(self, name: str) -> Expr:
         return self._symbol(NumberSymbol, name)

@@ -15,7 +15,8 @@ import ufl
 
 from gpe_dolfinx.fem.channels import Channel
 from gpe_dolfinx.fem.formulas import Sampled, Timed
-from gpe_dolfinx.fem.symbols import Expr, Symbols, abs2, each, times_i
+from gpe_dolfinx.fem.symbols import FAR, Expr, Symbols, abs2, each, times_i
+from gpe_dolfinx.model.dipolar import Dipolar
 from gpe_dolfinx.model.equation import Equation, absorption_at, beta_at, coupling_at
 from gpe_dolfinx.model.functions import real_sampler, takes_time, takes_time_alone, value_at
 from gpe_dolfinx.model.matrices import of_each
@@ -76,6 +77,11 @@ class Place:
         timed = Timed(name, partial(value_at, name, value)) if callable(value) else value
         return self._symbols.number(self._named(timed))
 
+    def far(self, interaction: Dipolar) -> Expr:
+        """The potential of ρ under it, for unit strength. The density must be this times ρ."""
+        self.values[FAR] = interaction
+        return self._symbols.far(self.rho)
+
     def sampled(self, function: Callable[[np.ndarray, float], np.ndarray], is_driven: bool) -> Expr:
         """A real NumPy function of x and t."""
         return self._symbols.field(self._named(Sampled(self._name, function, is_driven)))
@@ -92,6 +98,8 @@ class Term:
 
 
 TERMS: list[Term] = []
+# The columns that are counted in another.
+PARTS_OF = {"dipolar_energy": "interaction_energy"}
 
 
 def registered() -> list[Term]:
@@ -165,6 +173,13 @@ def nonlinearity(equation: Equation, at: Place) -> Expr | None:
         return None
     rho = at.densities if equation.components > 1 else at.rho
     return trace(equation.nonlinearity, rho, at.number, _UFL_FUNCTIONS)
+
+
+@term("dipolar_energy", is_cubic=True)
+def dipolar(equation: Equation, at: Place) -> Expr | None:
+    if equation.dipolar is None:
+        return None
+    return at.number(equation.dipolar.strength) * at.far(equation.dipolar) * at.rho / 2
 
 
 @term("potential_energy")

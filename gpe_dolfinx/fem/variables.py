@@ -11,7 +11,7 @@ import ufl
 from gpe_dolfinx.fem.fields import Field, NodalField, Stored, Wave
 from gpe_dolfinx.fem.formulas import Bound, Formula, Sampled, formula, number_at, rows
 from gpe_dolfinx.fem.operators import Hamiltonian
-from gpe_dolfinx.fem.symbols import AT, OF, Expr, each, is_wave
+from gpe_dolfinx.fem.symbols import AT, FAR, OF, Expr, each, is_wave
 from gpe_dolfinx.runtime import stack
 from gpe_dolfinx.runtime.caches import cache_folder, compiler_lock
 from gpe_dolfinx.runtime.parallel import collectively
@@ -26,6 +26,7 @@ class Variables:
         self.values: dict[str, Any] = self.terms.values | {"u": u.values, "shift": 0.0}
         self._stored: dict[str, Stored] = {"u": u}
         self._constants: dict[str, dolfinx.fem.Constant] = {}
+        self._far: dict[str, tuple[Any, Callable[[], None]]] = {}
         self._sampled_at: dict[str, float] = {}
 
     def wave(self, name: str) -> Wave:
@@ -38,6 +39,12 @@ class Variables:
             return self.wave(name)
         if isinstance(self.values.get(name.partition(AT)[0]), Sampled):
             return self._get(name, Field, 1)
+        if name.startswith(FAR):
+            if name not in self._far:
+                self._formula(self.terms.symbols.densities[name])
+                field = self._field(self.space)
+                self._far[name] = field, self._assembler.filler(name, self.values, field.values)
+            return self._far[name][0]
         return self._get(name, self._field, self.terms.field_rows)
 
     def _get(self, name: str, kind: type, count: int) -> Any:
@@ -54,7 +61,9 @@ class Variables:
         for name in found.program.waves:
             self.wave(name.partition(OF)[0])
         for name in found.program.fields:
-            if name not in self.values:
+            if name.startswith(FAR):
+                self._formula(self.terms.symbols.densities[name])
+            elif name not in self.values:
                 self._get(name.partition(OF)[0], self._field, self.terms.field_rows)
         return found
 
@@ -92,8 +101,16 @@ class Variables:
             {symbol: self._constants[symbol.name] for symbol in form.constants()},
         )
 
+    def convolve(self) -> None:
+        """Give the compiled forms their far fields, which their derivatives take to be fixed."""
+        for field, fill in self._far.values():
+            fill()
+            if isinstance(field, NodalField):
+                field.spread()
+
     def update(self, start: float, tau: float) -> None:
         """Give the compiled forms the numbers and fields of the step that starts at this time."""
+        self.convolve()
         for name, constant in self._constants.items():
             base, _, at = name.partition(AT)
             time = start + float(at or 0) * tau

@@ -141,3 +141,29 @@ def multiply_by_lines(block: Array, ranges: Array, x: Array, y: Array, z: Array)
             factor = y[j] * z[k]
             for i in range(np.uintp(ranges[0, 0]), np.uintp(ranges[0, 1])):
                 block[k, j, i] *= factor * x[i]
+
+
+@kernel
+def scale_planes(pairs: Array, factors: Array) -> None:
+    """Multiply the leading block of a complex array, given as pairs, by real factors."""
+    for i in range(factors.shape[0]):
+        for j in range(factors.shape[1]):
+            for k in range(factors.shape[2]):
+                pairs[i, j, 2 * k] *= factors[i, j, k]
+                pairs[i, j, 2 * k + 1] *= factors[i, j, k]
+
+
+@kernel
+def weighted_squares(out: Array, values: Array, weights: Array) -> None:
+    for i in range(len(out)):
+        out[i] = weights[i] * (values[i].real ** 2 + values[i].imag ** 2)
+
+
+@kernel
+def are_alike(first: Array, second: Array) -> bool:
+    """But for rounding. Their entries are not negative."""
+    gap = whole = 0.0
+    for i in range(len(first)):
+        gap += abs(first[i] - second[i])
+        whole += second[i]
+    return gap <= 4e-15 * whole

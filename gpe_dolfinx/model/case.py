@@ -153,7 +153,9 @@ class Case:
         for name, function in observables.items():
             if not isinstance(name, str) or not re.fullmatch(r'[^,"\r\n]+', name):
                 raise InputError(f"The observable name {name!r} must be text without , or quotes.")
-            if name in columns(self.equation.components):
+            if name in columns(self.equation.components) + ["dipolar_energy"] * bool(
+                self.equation.dipolar
+            ):
                 raise InputError(f"The observable {name!r} has the name of a built-in column.")
             if not callable(function):
                 raise InputError(f"The observable {name!r} must be a function f(x, u).")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpe_dolfinx.model import checks, matrices
+from gpe_dolfinx.model.dipolar import Dipolar
 from gpe_dolfinx.model.functions import (
     real_sampler,
     sample,
@@ -45,6 +46,7 @@ class Equation:
         spin_orbit: A Hermitian matrix S for each axis. It adds S (−i∂) u.
         velocity: Of the frame, along each axis.
         loss: f(ρ) ≥ 0, written like `nonlinearity`. It may give a list, one for each component.
+        dipolar: The interaction of dipoles, for one component on a Box.
     """
 
     kinetic: Any = 0.5
@@ -62,6 +64,7 @@ class Equation:
     damping: float = 0
     chemical_potential: float = 0
     loss: Any = None
+    dipolar: Dipolar | None = None
 
     def __post_init__(self) -> None:
         count = checks.whole("components", self.components, 1)
@@ -85,6 +88,10 @@ class Equation:
         for name in ("coupling", "spin_beta", "spin_orbit", "velocity", "loss"):
             if isinstance(value := getattr(self, name), int | float) and value == 0:
                 checks.store(self, **{name: None})
+        if not isinstance(self.dipolar, Dipolar | None):
+            raise InputError(f"dipolar must be a Dipolar(strength), not {self.dipolar!r}.")
+        if self.dipolar and count > 1:
+            raise InputError(f"dipolar is for one component, and here components={count}.")
         self._check_interactions()
         self._check_couplings()
 
@@ -172,6 +179,12 @@ def alone(equation: Equation, component: int) -> Equation:
 
 
 def check_domain(equation: Equation, dim: int, boundary: tuple[str, ...]) -> None:
+    """`boundary` is empty if the domain is not a box."""
+    if equation.dipolar:
+        if dim == 1 or not boundary:
+            raise InputError("dipolar needs a Box in 2D or 3D, without adapt, for its FFT.")
+        if (dim == 2) != bool(equation.dipolar.thickness):
+            raise InputError("dipolar needs a thickness in 2D, and must have none in 3D.")
     if equation.omega and dim == 1:
         raise InputError("omega needs a 2D or 3D domain: there is no rotation in 1D.")
     if equation.omega and "periodic" in boundary[:2]:

@@ -112,14 +112,42 @@ class Units:
         units = {"energy": _HBAR / self.time, "frequency": 1 / self.time}
         return size / (units | {"length": self.length, "time": self.time})[kind]
 
-    def beta(self, atoms: float, scattering_length: Any, confinement: Any = ()) -> Any:
-        """For a state of mass 1. `confinement` has the trap frequency of each frozen axis."""
+    def _overlaps(self, confinement: Any) -> float:
+        """∫|φ|⁴ of the ground state φ along the frozen axes."""
         frozen = np.ravel(self._plain("confinement", confinement, "frequency"))
         if len(frozen) > 2 or (frozen <= 0).any():
             raise InputError("confinement takes one positive frequency for 2D, or two for 1D.")
+        return math.prod((frozen / (2 * math.pi)).tolist()) ** 0.5
+
+    def beta(self, atoms: float, scattering_length: Any, confinement: Any = ()) -> Any:
+        """For a state of mass 1. `confinement` has the trap frequency of each frozen axis."""
         a = self._plain("scattering_length", scattering_length, "length")
-        overlap = math.prod((frozen / (2 * math.pi)).tolist()) ** 0.5
-        return 4 * math.pi * checks.positive("atoms", atoms) * a * overlap
+        return 4 * math.pi * checks.positive("atoms", atoms) * a * self._overlaps(confinement)
+
+    def dipolar(self, atoms: float, a_dd: Any) -> float:
+        """The strength of a `Dipolar`, also in 2D."""
+        return 4 * math.pi * checks.positive("atoms", atoms) * self._plain("a_dd", a_dd, "length")
+
+    def lee_huang_yang(self, atoms: float, scattering_length: Any, a_dd: Any = "0 m") -> float:
+        """The q of Γ = (2/5) q ρ^(5/2) in 3D, with the real part of Q₅(a_dd/a)."""
+        a = self._plain("scattering_length", scattering_length, "length")
+        ratio = self._plain("a_dd", a_dd, "length") / checks.positive("scattering_length", a)
+        return (
+            128
+            / 3
+            * math.sqrt(math.pi * a**5)
+            * checks.positive("atoms", atoms) ** 1.5
+            * _q5(ratio)
+        )
+
+
+def _q5(ratio: float) -> float:
+    """The real part of ∫₀¹ (1 − ε + 3ε u²)^(5/2) du."""
+    from scipy.integrate import quad
+
+    root = math.sqrt(max(0, (ratio - 1) / (3 * ratio))) if ratio else 0
+    kinks = [root] if 0 < root < 1 else None
+    return quad(lambda u: max(0, 1 - ratio + 3 * ratio * u * u) ** 2.5, 0, 1, points=kinks)[0]
 
 
 def recorded(units: Units | None) -> dict[str, Any] | None:

@@ -30,21 +30,32 @@ class Relaxation(Scheme):
         now, count = self.gamma(self.density(self.new)), self.terms.components
         relaxed = 2 * now - self.g
         if not self.terms.has_feedback:
-            return {self.g: relaxed}
+            return {self.g: relaxed} | self._with_density(
+                2 * self.density(self.new) - self.field("density")
+            )
         ahead = (3 * now - self.field("before")) / 2
         # What joins two components has no such rate, and is drawn towards the extrapolation.
         calmed = each(relaxed + (ahead - relaxed) * ufl.min_value(1, self.damping))
         g = joined([*each(relaxed)[:count], *calmed[count:]])
         return {self.g: g, self.field("ahead"): ahead, self.field("before"): now}
 
+    def _with_density(self, rho: Expr) -> Assignment:
+        """The energy needs ρ⁺ itself where γ is not local, and so cannot be undone."""
+        is_needed = self.terms.far_strength is not None and self.terms.is_cubic
+        return {self.field("density"): rho} if is_needed and not self.terms.has_feedback else {}
+
     def start(self) -> list[Instruction]:
-        return [dict.fromkeys(self.memory(), self.gamma(self.density(self.u)))]
+        rho = self.density(self.u)
+        return [dict.fromkeys(self.memory(), self.gamma(rho)) | self._with_density(rho)]
 
     def energy_correction(self) -> Expr | None:
         """To have ρ⁺ρ⁻ = |u|⁴ − (ρ⁺ − |u|²)² in place of |u|⁴."""
         if not self.terms.is_cubic or self.terms.has_feedback:
             return None
-        excess = self.terms.cubic_energy(self.g - self.gamma(self.density(self.u)))
+        change = self.g - self.gamma(rho := self.density(self.u))
+        if self.terms.far_strength is not None:
+            return -change * (self.field("density") - rho) / 2
+        excess = self.terms.cubic_energy(change)
         return None if excess is None else -excess
 
 
@@ -56,4 +67,5 @@ class RelaxationWithHalfStep(Relaxation):
         if self.terms.has_feedback:  # which must not run backwards
             forth = self.step(self.u, now, length=0.5, at=0)
             return [*super().start(), forth, {self.g: then, self.field("ahead"): then}]
-        return [self.step(self.u, now, length=-0.5, at=0), {self.g: 2 * now - then}]
+        density = self._with_density(2 * self.density(self.u) - self.density(self.new))
+        return [self.step(self.u, now, length=-0.5, at=0), {self.g: 2 * now - then} | density]

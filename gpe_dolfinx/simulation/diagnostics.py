@@ -9,7 +9,9 @@ import numpy as np
 from gpe_dolfinx.analysis.norms import abs2, modulus
 from gpe_dolfinx.fem.formulas import formula, sampled_at
 from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.fem.terms import PARTS_OF
 from gpe_dolfinx.model.case import ENERGY_COLUMNS, columns, component_columns
+from gpe_dolfinx.model.dipolar import softest
 from gpe_dolfinx.model.equation import betas
 from gpe_dolfinx.model.functions import sample_real
 from gpe_dolfinx.model.spin import projections
@@ -86,13 +88,16 @@ class Diagnostics:
                 "the nonlinearity is defined at every density that occurs, or take more steps."
             )
         correction = evolution.method.energy_correction(evolution.time)
+        energies = dict.fromkeys(self._energies, 0.0) | integrals.energies
+        for part, whole in PARTS_OF.items():
+            energies[whole] += energies.get(part, 0.0)
         mass = integrals.mass or math.nan  # all of it may have been absorbed
         row = {
             "step": evolution.step,
             "time": evolution.time,
             "mass": integrals.mass,
             "energy": energy,
-            **{name: integrals.energies.get(name, 0.0) for name in self._energies},
+            **energies,
             "conserved_energy": math.nan if correction is None else energy + correction,
             **{name: x / mass for name, x in zip(_MEANS, integrals.first_moments, strict=False)},
             "rms_radius": math.sqrt(integrals.second_moment / mass),
@@ -143,7 +148,9 @@ class Diagnostics:
         is_repulsive = terms.is_cubic and all(
             not callable(b) and b >= 0 for b in betas(terms.equation)
         )
-        if self.has_collapsed or (is_repulsive and not terms.equation.spin_beta):
+        if self.has_collapsed or (
+            is_repulsive and not (terms.equation.spin_beta or terms.equation.dipolar)
+        ):
             return
         density = abs2(modulus(u := evolution.u.values))
         peak = space.largest(density)
@@ -155,7 +162,7 @@ class Diagnostics:
             there = sampled_at(terms.values, mean.program.fields, x.T.copy(), evolution.time)
         there["u"] = np.ascontiguousarray(u[..., density == peak])
         energies = mean.at_nodes(there, np.empty((len(x), 1)))
-        attraction = space.largest(-energies) / peak
+        attraction = space.largest(-energies) / peak - softest(terms.equation.dipolar) * peak
         volumes = space.volumes
         if space.lattice is None:
             volumes = volumes[(density[space.cell_nodes] == peak).any(axis=1)]

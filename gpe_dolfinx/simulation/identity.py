@@ -82,6 +82,7 @@ class _Prober:
             "spin_beta": equation.spin_beta,
             "spin_orbit": equation.spin_orbit and repr(equation.spin_orbit),
             "velocity": equation.velocity,
+            "dipolar": equation.dipolar and asdict(equation.dipolar),
             "damping": equation.damping or None,
             "chemical_potential": equation.chemical_potential or None,
             "loss": equation.loss and _prints(sampled(equation.loss, densities, count, True)),

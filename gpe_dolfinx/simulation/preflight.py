@@ -13,7 +13,7 @@ from gpe_dolfinx.fem.space import Space, element
 from gpe_dolfinx.fem.symbols import symbols_of
 from gpe_dolfinx.model.case import ELEMENT_SPLITTINGS, SPECTRAL_SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
-from gpe_dolfinx.model.equation import Equation, check_domain
+from gpe_dolfinx.model.equation import Equation, check_domain, dissipation
 from gpe_dolfinx.model.functions import sample_real, sample_rows
 from gpe_dolfinx.model.initial import Imprint, InitialState, Sought, layers, phase_factor
 from gpe_dolfinx.runtime.errors import InputError
@@ -36,7 +36,9 @@ def check_combination(case: Case, dim: int) -> None:
     """Refuse parts that do not go together."""
     box = case.domain if isinstance(case.domain, Box) else None
     for equation in equations(case):
-        check_domain(equation, dim, box.boundary if box else ())
+        check_domain(
+            equation, dim, box.boundary if box and not (case.adapt and equation.dipolar) else ()
+        )
     if case.adapt and box and "periodic" in box.boundary:
         raise InputError(
             "adapt cannot refine a periodic box, whose opposite sides would no longer match. Use "
@@ -76,6 +78,12 @@ def _check_dissipation_and_ramps(case: Case) -> None:
         raise InputError(
             "energy_shift does not go with damping, whose chemical_potential already takes out the "
             "common phase."
+        )
+    is_splitting = scheme in SPECTRAL_SPLITTINGS | ELEMENT_SPLITTINGS
+    if equation.dipolar and is_splitting and goes_back and (causes := dissipation(equation)):
+        raise InputError(
+            f"{scheme} cannot keep its order with dipolar and {causes[0]}. Use {scheme[:2]}2, or "
+            "gauss4 or gauss6."
         )
     others = [name for name in ("velocity", "spin_orbit") if getattr(equation, name)]
     if callable(equation.omega) and others and ELEMENT_SPLITTINGS.get(scheme, 2) > 2:

@@ -56,6 +56,8 @@ def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) ->
     searching = 40 * entries + 130 * nodes if is_searched else 0
     if case.modes:  # its vectors; factors are used only where they are small
         searching = 80 * entries + (1000 + 250 * case.modes) * nodes
+    if case.equation.dipolar:  # the kernel, the transforms, and two fields
+        needed += 160 * nodes * (ranks if case.scheme in SPECTRAL_SPLITTINGS else 1) + 24 * samples
     count = case.equation.components
     links = count * (count - 1) * bool(mixing(case.equation))  # channels, at most
     if solver == "assembled":

@@ -6,6 +6,7 @@ import sys
 from statistics import median
 from typing import Any
 
+from gpe_dolfinx.model.dipolar import Dipolar
 from gpe_dolfinx.model.domains import Box, MeshFile
 from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.model.initial import Described
@@ -21,7 +22,7 @@ ACTIVITIES = ("mesh", "ground_state", "modes", "assembly", "solve", "diagnostics
 
 def _plain(value: Any) -> Any:
     """The value in strict JSON: numbers that are not finite become null, functions their names."""
-    if isinstance(value, Box | MeshFile | Equation | Described):
+    if isinstance(value, Box | MeshFile | Equation | Dipolar | Described):
         return {"type": type(value).__name__, **_plain(vars(value))}
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}

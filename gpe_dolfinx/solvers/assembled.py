@@ -45,6 +45,7 @@ class AssembledSolver:
 
     def _residual(self, rows: np.ndarray) -> None:
         with self._stepper.stopwatch("assembly"):
+            self._stepper.variables.convolve()
             rows.fill(0)
             for out, form in zip(
                 rows.reshape(len(self._forms), rows.shape[-1]), self._forms, strict=True

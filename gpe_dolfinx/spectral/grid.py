@@ -6,8 +6,8 @@ from functools import reduce
 
 import numpy as np
 
+from gpe_dolfinx.kernels.team import threads_for
 from gpe_dolfinx.model.domains import Box
-from gpe_dolfinx.splitting.team import threads_for
 
 Array = np.ndarray
 

@@ -8,8 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from gpe_dolfinx.fem.bricks import Derivatives
+from gpe_dolfinx.fem.far_field import GridFarField
 from gpe_dolfinx.fem.formulas import Sampled
 from gpe_dolfinx.fem.nodal import NodalAssembler
+from gpe_dolfinx.model.dipolar import Dipolar
 from gpe_dolfinx.spectral.grid import Grid
 from gpe_dolfinx.spectral.transforms import Transforms
 
@@ -72,3 +74,6 @@ class SpectralAssembler(NodalAssembler):
 
     def at_nodes(self, source: Sampled, time: float, out: Array | None = None) -> Array:
         return np.positive(self.space.interpolate(source.at(time)).real, out)
+
+    def _new_far_field(self, dipolar: Dipolar) -> GridFarField:
+        return GridFarField(self.space, dipolar)

@@ -8,13 +8,15 @@ import pyfftw
 
 from gpe_dolfinx.fem.channels import Channel, entries
 from gpe_dolfinx.fem.derived import Terms
+from gpe_dolfinx.fem.far_field import GridFarField
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.formulas import Sampled, rows
+from gpe_dolfinx.fem.symbols import FAR
+from gpe_dolfinx.kernels.team import Phase, Team, in_turn
 from gpe_dolfinx.runtime.parallel import collectively
 from gpe_dolfinx.spectral.grid import Axis, Grid
 from gpe_dolfinx.spectral.transforms import Transforms
 from gpe_dolfinx.splitting.method import Splitting
-from gpe_dolfinx.splitting.team import Phase, Team, in_turn
 
 Array = np.ndarray
 
@@ -39,6 +41,9 @@ class SpectralSplitting(Splitting):
         self._flow, work = cache(self._linked_flow), work.reshape(len(work), -1)
         self._whole = u.values if self._space.comm.size == 1 else np.empty_like(work)
         self._plan(self._whole, work, [slab.nodes for slab in self._transforms[0].slabs], team)
+
+    def _new_far_field(self) -> GridFarField:
+        return GridFarField(self._space, self.terms.values[FAR], is_whole=True)
 
     def _points(self) -> Array:
         return self.grid.points()

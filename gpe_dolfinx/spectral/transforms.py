@@ -12,9 +12,9 @@ from itertools import pairwise
 import numpy as np
 import pyfftw
 
+from gpe_dolfinx.kernels.team import Phase, Task, Team
 from gpe_dolfinx.kernels.vectors import multiply_by_lines
 from gpe_dolfinx.spectral.grid import Axis, Grid
-from gpe_dolfinx.splitting.team import Phase, Task, Team
 
 Array = np.ndarray
 

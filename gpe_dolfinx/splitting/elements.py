@@ -18,12 +18,12 @@ from gpe_dolfinx.fem.forms import gauss_tableau
 from gpe_dolfinx.fem.formulas import Sampled, rows
 from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.operators import Operator, assemble
-from gpe_dolfinx.fem.symbols import each
+from gpe_dolfinx.fem.symbols import FAR, each
 from gpe_dolfinx.fem.variables import Variables
+from gpe_dolfinx.kernels.team import Phase, Team, in_turn, threads_for
 from gpe_dolfinx.splitting.line_flow import LineFlow, line_runs
 from gpe_dolfinx.splitting.method import Splitting
 from gpe_dolfinx.splitting.series_flow import SeriesFlow
-from gpe_dolfinx.splitting.team import Phase, Team, in_turn, threads_for
 
 Array = np.ndarray
 
@@ -59,6 +59,9 @@ class ElementSplitting(Splitting):
         if self._variables:
             return "assembled"
         return "series" if self._diffusivities is None else "lines"
+
+    def _new_far_field(self) -> Any:
+        return self._assembler.far_field(self.terms.values[FAR])
 
     def _points(self) -> Array:
         return self._space.coordinates().T.copy()

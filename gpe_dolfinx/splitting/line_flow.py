@@ -16,7 +16,7 @@ import pyfftw
 
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.kernels.lines import gather_lines, multiply_blocks, scatter_lines
-from gpe_dolfinx.splitting.team import Phase, Task, Team
+from gpe_dolfinx.kernels.team import Phase, Task, Team
 
 Array = np.ndarray
 

@@ -5,6 +5,8 @@ from functools import cache, partial
 from itertools import accumulate, chain, cycle
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from gpe_dolfinx.fem.derived import Terms
@@ -12,16 +14,33 @@ from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.formulas import Call, Sampled, Timed, formula, number_at, rows
 from gpe_dolfinx.fem.method import Method
 from gpe_dolfinx.kernels.pointwise import turn_nodes
+from gpe_dolfinx.kernels.team import Phase, Team, in_turn
+from gpe_dolfinx.kernels.vectors import are_alike, weighted_squares
 from gpe_dolfinx.runtime.errors import NumericalError
 from gpe_dolfinx.splitting.compositions import COMPOSITIONS, MIXING_COMPOSITIONS
 from gpe_dolfinx.splitting.mixing import Mixing, local_links
-from gpe_dolfinx.splitting.team import Phase, Team, in_turn
 
 Array = np.ndarray
 
 
 def _scale(values: Array, factors: Array) -> None:
     values *= factors
+
+
+class _FarField:
+    """A turn of the phases leaves the density, so a step can begin with the last one's field."""
+
+    def __init__(self, far_field: Any, like: Array) -> None:
+        self._far_field, self.potential = far_field, np.zeros(len(like))
+        self._loads = [np.zeros(len(far_field.weights)) for _ in range(2)]
+
+    def update(self, u: Array) -> bool:
+        known, loads = self._loads
+        weighted_squares(loads, u, self._far_field.weights)
+        if not self._far_field.comm.allreduce(are_alike(known, loads), MPI.LAND):
+            self._loads.reverse()
+            self._far_field.of_loads(loads, self.potential[: len(loads)])
+        return True
 
 
 class Splitting(Method):
@@ -50,6 +69,9 @@ class Splitting(Method):
     def _then_kinetic(self, local: Phase, theta: complex) -> list[Phase]:
         """These tasks, and after them the flow of the derivatives for the time θ."""
 
+    @abstractmethod
+    def _new_far_field(self) -> Any: ...
+
     def _plan(self, state: Array, work: Array, pieces: list[range], team: Team) -> None:
         """`pieces` are the runs of nodes that the local flow takes at once."""
         terms, dim, length = self.terms, self._space.dim, self._tau * self.terms.friction
@@ -65,6 +87,10 @@ class Splitting(Method):
             for name, source in terms.values.items()
             if isinstance(source, Sampled) and source.is_driven
         }
+        self._far = None
+        if terms.far_strength is not None:
+            self._far = _FarField(self._new_far_field(), state[0])
+            self._static[terms.symbols.far(terms.density(terms.u)).name] = self._far.potential
         # Each local flow has its own samples, so that a step is one job for the team.
         self._stages: list[Any] = [
             terms.values
@@ -110,7 +136,18 @@ class Splitting(Method):
         if terms.is_cubic and is_turn:  # then the last turn cannot fail
             last, store = [], self._turn_into(state, self._calls[-1], shares[-1])
         phases = map(self._then_kinetic, flows, (s * length for s in self._composition.kinetic))
-        self._job = team.job([*chain.from_iterable(phases), last], store)
+        if self._far is None:
+            self._jobs = [team.job([*chain.from_iterable(phases), last], store)]
+            return
+        update = partial(self._far.update, work[0])
+        self._jobs = [partial(self._far.update, state[0])]
+        self._jobs += [job for stage in phases for job in (team.job(stage), update)]
+        if not is_turn:
+            # For symmetry the last flow must see the density at its end, which a first try gives.
+            saved = np.empty_like(work)
+            self._jobs += [team.job([in_turn(self._copies(saved, work), last)]), update]
+            last = in_turn(self._copies(work, saved), last)
+        self._jobs.append(team.job([last], store))
 
     def _copies(self, target: Array, source: Array) -> Phase:
         return [[partial(np.copyto, target[:, part], source[:, part])] for part in self._parts]
@@ -136,8 +173,10 @@ class Splitting(Method):
         turns = [self._turn_into(self._work, calls, w * theta / 2) for w in weights]
         return in_turn(decays[0], *map(in_turn, turns, decays[1:]))
 
-    def values(self, time: float) -> dict[str, Any]:
-        """Of the terms' symbols, with the user's functions at the nodes."""
+    def values(self, time: float, u: Array) -> dict[str, Any]:
+        """Of the terms' symbols, with the user's functions at the nodes, for this whole state."""
+        if self._far:
+            self._far.update(u.ravel())
         numbers = {name: number_at(value, time) for name, value in self.terms.values.items()}
         driven = {name: self._at_nodes(source, time) for name, source in self._driven.items()}
         return numbers | self._static | driven
@@ -160,6 +199,6 @@ class Splitting(Method):
             self._sample(step)
         if self._mixing:
             self._mixing.follow()
-        if not self._job():
+        if not all(job() for job in self._jobs):
             raise NumericalError("The nonlinearity is not finite at a density that occurs.")
         return 0

@@ -12,7 +12,7 @@ from gpe_dolfinx.fem.formulas import Call, Values, formula
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.symbols import each, joined, times_i
 from gpe_dolfinx.kernels.mixing import mix_nodes
-from gpe_dolfinx.splitting.team import Phase
+from gpe_dolfinx.kernels.team import Phase
 
 Array = np.ndarray
 

@@ -12,6 +12,7 @@ from gpe_dolfinx.model.equation import Equation, betas
 from gpe_dolfinx.model.initial import GroundState
 from gpe_dolfinx.stationary import existence, rotating, starts
 from gpe_dolfinx.stationary.coupled_energy import CoupledEnergy, heaviest
+from gpe_dolfinx.stationary.droplets import DipolarSearch
 from gpe_dolfinx.stationary.energy import Point
 from gpe_dolfinx.stationary.search import Search, lowest
 
@@ -123,5 +124,6 @@ def _with_vortices(resting: CoupledEnergy, point: Point, omega: float) -> Iterat
 
 
 def search_for(wanted: GroundState, equation: Equation, poll: Callable[[], None]) -> Search:
-    kind = Search if (wanted.equation or equation).components == 1 else CoupledSearch
+    own = wanted.equation or equation
+    kind = DipolarSearch if own.dipolar else Search if own.components == 1 else CoupledSearch
     return kind(wanted, equation, poll)

@@ -16,6 +16,7 @@ from gpe_dolfinx.fem.operators import Hamiltonian, Operator
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.symbols import Expr, abs2
 from gpe_dolfinx.kernels.vectors import square_sums
+from gpe_dolfinx.model.dipolar import softest
 from gpe_dolfinx.runtime.parallel import total
 
 Array = np.ndarray
@@ -137,8 +138,9 @@ class Energy(Landscape, Sphere):
         super().__init__(hamiltonian, mass, hamiltonian.terms.equation.kinetic)
         self._rho = abs2(self.terms.u)
         self._gamma, self._stiffness = (self.terms.interaction(self._rho, n) for n in (1, 2))
+        self._softest = softest(self.terms.equation.dipolar)
         self.can_focus = self._gamma_falls()
-        self.is_attractive = self.can_focus or not self.terms.is_cubic
+        self.is_attractive = self.can_focus or not self.terms.is_cubic or bool(self._softest)
         self._rounding_weights = self.linear.diagonal() ** 2 / self.lumped
         self._per_lumped = 1 / self.lumped
 
@@ -155,14 +157,23 @@ class Energy(Landscape, Sphere):
     def _gamma_falls(self) -> bool:
         """At some density. If not, a real Hamiltonian's energy has a single minimum."""
         if (stiffness := self.terms.constant(self._stiffness)) is not None:
-            return stiffness < 0
+            return stiffness + self._softest < 0
         if self.terms.is_cubic:
             matrix = self._weighted_by(self._stiffness, self.space.zeros())
-            return self.space.largest(-self.pattern.diagonal(matrix)) > 0
+            return (
+                self.space.largest(
+                    -self.pattern.diagonal(matrix + self._softest * self.mass_matrix)
+                )
+                > 0
+            )
         slope, u = formula(self.space.dim, self._stiffness), np.logspace(-6, 6, 200) + 0j
         if slope.program.axes or slope.program.fields:
             return True
-        return bool((slope.at_nodes(self.terms.values | {"u": u}, np.empty((len(u), 1))) < 0).any())
+        return bool(
+            (
+                slope.at_nodes(self.terms.values | {"u": u}, np.empty((len(u), 1))) < -self._softest
+            ).any()
+        )
 
     def _bind(self, expression: Expr, u: Array) -> Bound:
         return self.assembler.bind(

@@ -65,6 +65,9 @@ class Motions:
             speed = speed / equation.omega
         frame = np.column_stack([speed + turn @ self.centre, turn])
         commutators = fields[..., 1:] @ frame - turn @ fields
+        if equation.dipolar:  # nor must they turn the dipoles
+            tilts = fields[..., 1:] @ equation.dipolar.direction[:dim]
+            commutators = np.concatenate([commutators, tilts[..., None]], axis=-1)
         return self._unfelt(fields, commutators * (self._space.comm.rank == 0), 1e-12)
 
     def _in_potentials(self, fields: Array) -> Array:

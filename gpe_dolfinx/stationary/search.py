@@ -110,6 +110,7 @@ class Search:
                 f"{self._iterations} iterations of {self._wanted.method!r}, and the tolerance is "
                 f"{self._tolerance:g}. Raise max_iterations or the tolerance, or give a guess."
             )
+        self._check_result(energy, point)
         if self._has_collapsed and energy.space.dim < 3:  # in 3D that is the rule
             warn(
                 "ground state",
@@ -126,6 +127,9 @@ class Search:
             strength = self._equation.beta * energy.mass
             existence.check_attraction(energy.space.dim, strength, energy.kinetic)
         rotating.check_trap(energy)
+
+    def _check_result(self, energy: Any, point: Point) -> None:
+        """That the minimum is what was asked for."""
 
     def _energy(self, assembler: Assembler, equation: Equation | None = None) -> Any:
         constraints = self._wanted.mass, self._wanted.magnetisation

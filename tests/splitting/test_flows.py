@@ -8,9 +8,9 @@ from scipy.linalg import expm
 
 from gpe_dolfinx import Box, Case, Equation, NumericalError, Simulation
 from gpe_dolfinx.fem.space import Space
+from gpe_dolfinx.kernels.team import Team
 from gpe_dolfinx.splitting.line_flow import LineFlow
 from gpe_dolfinx.splitting.series_flow import SeriesFlow
-from gpe_dolfinx.splitting.team import Team
 
 
 def laplacian(space):

@@ -69,7 +69,11 @@ class Team:
             self._rooms = pyfftw.empty_aligned(
                 (len(self._rooms), length + -length % 4), complex, n=64
             )
-        return [room for k, room in enumerate(self._rooms) for _ in self._run(pieces, k)]
+        return [self._rooms[thread] for thread in self.threads_of(pieces)]
+
+    def threads_of(self, pieces: int) -> list[int]:
+        """The one that takes each piece of a phase."""
+        return [k for k in range(len(self._counts)) for _ in self._run(pieces, k)]
 
     def _run(self, pieces: int, thread: int) -> range:
         return range(*(pieces * k // len(self._counts) for k in (thread, thread + 1)))

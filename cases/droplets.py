@@ -1,0 +1,32 @@
+"""Dysprosium in a cigar-shaped trap breaks up into a row of droplets (3D).
+
+The dipoles stand along z, and quantum fluctuations keep the droplets from collapsing. Near the trap
+of Tanzi and others, Phys. Rev. Lett. 122, 130405 (2019). The run ends at the ground state.
+Cost: two minutes.
+
+    python -m gpe_dolfinx cases/droplets.py
+    python -m gpe_dolfinx plot results/droplets --cut x --momentum
+"""
+
+from gpe_dolfinx import Box, Case, Dipolar, Equation, GroundState, Units
+
+units = Units("162Dy", "50 Hz")
+A_DD = "129.2 a0"
+
+
+def case(atoms: float = 40_000, bohr_radii: float = 93) -> Case:
+    a = f"{bohr_radii} a0"
+    q = units.lee_huang_yang(atoms, a, A_DD)
+    halves = units(["18.5 Hz", "53 Hz", "81 Hz"]) ** 2 / 2
+    return Case(
+        domain=Box([(-h, h) for h in units(["12 um", "4.5 um", "10 um"])], cells=(96, 36, 40)),
+        equation=Equation(
+            potential=lambda x: halves @ x**2,
+            beta=units.beta(atoms, a),
+            nonlinearity=lambda rho: 0.4 * q * rho**2.5,
+            dipolar=Dipolar(units.dipolar(atoms, A_DD)),
+        ),
+        initial=GroundState(tolerance=1e-6),
+        scheme="sp2",
+        units=units,
+    )
