@@ -354,6 +354,7 @@ BENCHMARKS = {
             gauss,
             modes,
             driving,
+            dipoles,
             vortex_lattice,
             accuracy,
             mott,

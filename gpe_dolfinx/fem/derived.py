@@ -202,6 +202,14 @@ class Terms:
             return local
         return local + self.far(rho) * (1 if derivative else rho / 2)
 
+    def beyond_cubic(self) -> Expr:
+        """Γ − ρ γ/2 of u, in which all that is quadratic in ρ cancels."""
+        other, rho = (
+            sum(d for d, is_cubic in self._interactions if not is_cubic),
+            self.density(self.u),
+        )
+        return self._derivative(other, 0, rho) - inner(self._derivative(other, 1, rho), rho) / 2
+
     def far(self, rho: Expr) -> Expr:
         """The mean field that is not local."""
         return 0 if self.far_strength is None else self.far_strength * self.symbols.far(rho)

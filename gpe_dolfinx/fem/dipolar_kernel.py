@@ -29,13 +29,14 @@ class Line:
     spacing: float
     is_periodic: bool
     is_smooth: bool
+    idle: int = 0  # the points, at both ends together, that have next to no load
 
     @property
     def padded(self) -> int:
         if self.is_periodic:
             return self.count
         return 2 * scipy.fft.next_fast_len(
-            max(self.count - 1, (self.count + _REACH) // 2 + 1), True
+            max(self.count - 1 - self.idle, (self.count + _REACH) // 2 + 1), True
         )
 
     def _sharpening(self, length: int) -> Array:

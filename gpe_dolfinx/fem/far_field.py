@@ -24,7 +24,7 @@ from gpe_dolfinx.model.dipolar import Dipolar
 
 Array = np.ndarray
 
-_BLOCK = 40  # rows of a band matrix that are multiplied at once
+_BLOCK = 24  # rows of a band matrix that are multiplied at once
 
 
 def _spreading(space: Space, axis: int) -> tuple[Line, csr_array]:
@@ -40,7 +40,10 @@ def _spreading(space: Space, axis: int) -> tuple[Line, csr_array]:
     i, j = np.indices(local.shape)
     places = ((starts + i) % count).ravel(), ((starts + j) % lattice.shape[axis]).ravel()
     matrix = csr_array((np.tile(local.ravel(), cells), places))
-    return Line(count, lattice.spacing[axis], is_periodic, True), csr_array(matrix / matrix.sum(0))
+    idle = 2 * (space.domain.boundary[axis] == "dirichlet")
+    return Line(count, lattice.spacing[axis], is_periodic, True, idle), csr_array(
+        matrix / matrix.sum(0)
+    )
 
 
 class _Band:
@@ -48,6 +51,7 @@ class _Band:
 
     def __init__(self, matrix: csr_array) -> None:
         self._length, self._blocks = matrix.shape[0], []
+        self._out = np.empty((0, 0))
         length = _BLOCK if self._length > 2 * _BLOCK else self._length
         for start in range(0, self._length, length):
             block = matrix[(rows := slice(start, start + length))]
@@ -56,7 +60,8 @@ class _Band:
 
     def __call__(self, values: Array) -> Array:
         flat = values.reshape(len(values), -1)
-        out = np.empty((flat.shape[1], self._length))
+        if (out := self._out).shape[0] != flat.shape[1]:
+            out = self._out = np.empty((flat.shape[1], self._length))
         for rows, used, block in self._blocks:
             np.matmul(flat[used].T, block, out=out[:, rows])
         return out.reshape(*values.shape[1:], -1)

@@ -9,13 +9,14 @@ import numpy as np
 from gpe_dolfinx.fem.symbols import FAR
 from gpe_dolfinx.runtime.errors import NumericalError
 from gpe_dolfinx.runtime.messages import warn
-from gpe_dolfinx.stationary import rotating, starts
+from gpe_dolfinx.stationary import existence, rotating, starts
 from gpe_dolfinx.stationary.energy import Energy, Point
 from gpe_dolfinx.stationary.search import Search, lowest
 
 Array = np.ndarray
 
 _MOST_DROPLETS, _ROWS_TRIED = 12, 3
+_NEEDLE = 1.5  # the mean k² h² of a state that is a cell or two across
 
 
 class DipolarSearch(Search):
@@ -37,6 +38,18 @@ class DipolarSearch(Search):
             if self._equation.potential is None:
                 raise NumericalError(f"{message} If the walls are meant to, say potential=0.")
             warn("ground state", message)
+
+    def _descend(self, energy: Energy, point: Point, tolerance: float) -> Point:
+        """A dipolar gas collapses to needles, of which no one node holds much."""
+        point, spacing = (
+            super()._descend(energy, point, tolerance),
+            energy.space.box_layout.lattice.spacing,
+        )
+        kinetic = next(part for part in energy.terms.hermitian if part.term.name == "kinetic")
+        steepness = energy.hamiltonian.operator(kinetic, 0.0).expectation(point.u) / energy.kinetic
+        if energy.can_focus and steepness * min(spacing) ** 2 > _NEEDLE * energy.mass:
+            raise existence.Collapse
+        return point
 
     def _finish(self, energy: Energy, points: Iterable[Point], tolerance: float) -> Point:
         return self._descend(energy, lowest(energy, self._minima(energy, points)), tolerance)
@@ -83,7 +96,8 @@ def _droplet(energy: Energy, cloud: Point) -> Point | None:
 
     energies = np.full((len(widths), len(widths)), np.inf)
     for i, j in itertools.product(range(len(widths)), repeat=2):
-        if (j >= i) == (energy.terms.values[FAR].strength > 0) or i == j:
+        is_bound = i == j or (j > i) == (energy.terms.values[FAR].strength > 0)
+        if is_bound and abs(j - i) < 8 and widths[min(i, j)] < most / 4:
             energies[i, j] = gaussian(i, j).energy if direction.any() or i == j else np.inf
     inner = [
         (energies[i, j], i, j)

@@ -138,6 +138,7 @@ class Energy(Landscape, Sphere):
         super().__init__(hamiltonian, mass, hamiltonian.terms.equation.kinetic)
         self._rho = abs2(self.terms.u)
         self._gamma, self._stiffness = (self.terms.interaction(self._rho, n) for n in (1, 2))
+        self._beyond_cubic = None if self.terms.is_cubic else self.terms.beyond_cubic()
         self._softest = softest(self.terms.equation.dipolar)
         self.can_focus = self._gamma_falls()
         self.is_attractive = self.can_focus or not self.terms.is_cubic or bool(self._softest)
@@ -194,7 +195,7 @@ class Energy(Landscape, Sphere):
         quadratic, mean_coupling = space.dot(u, gradient), space.dot(u, coupled)
         self_energy = mean_coupling / 2
         if not self.terms.is_cubic:
-            self_energy = float(self._bind(self.terms.interaction(self._rho), u).integrate()[0])
+            self_energy += float(self._bind(self._beyond_cubic, u).integrate()[0])
         mu = (quadratic + mean_coupling) / self.mass
         gradient += coupled
         gradient -= mu * mass_u

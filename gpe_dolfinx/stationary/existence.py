@@ -14,6 +14,12 @@ _CRITICAL = 11.7009
 class Collapse(NumericalError):
     """The state has shrunk to the size of a cell."""
 
+    def __str__(self) -> str:
+        return (
+            "No ground state was found: the condensate collapses to the size of a cell. Weaken "
+            "the attraction or lower the mass; if a state this narrow is expected, use more cells."
+        )
+
 
 def check_attraction(dim: int, strength: float, kinetic: float) -> None:
     """For a cubic term whose β times the mass is `strength`."""
@@ -35,7 +41,4 @@ def check_for_collapse(energy: Any, point: Point) -> None:
         shares = density / np.maximum(point.masses, 1e-3 * energy.mass)[:, None]
         density = energy.mass * shares.max(axis=0)
     if space.largest(energy.lumped * density) > 0.5 * energy.mass:
-        raise Collapse(
-            "No ground state was found: the condensate collapses to the size of a cell. Weaken "
-            "the attraction or lower the mass; if a state this narrow is expected, use more cells."
-        )
+        raise Collapse

@@ -96,7 +96,15 @@ def spin_up(saved):
     assert saved.diagnostics["angular_momentum"][-1] > 0.01
 
 
+def droplets(saved):
+    assert (
+        saved.summary["final"]["dipolar_energy"] < -0.5 * saved.summary["final"]["kinetic_energy"]
+    )
+    assert saved.summary["final"]["rms_radius"] > 2
+
+
 SHRUNK = {
+    droplets: "--cells 32x12x16 --set bohr_radii=110",
     spin_up: "--cells 12 --end-time 15",
     double_vortex: "--cells 6 --end-time 0.1",
     mott: "--cells 480 --steps 8 --end-time 0.02",

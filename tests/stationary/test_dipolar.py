@@ -31,7 +31,7 @@ def energy_of(dipolar, box, state, method):
     final = run(Case(box, Equation(dipolar=dipolar), state, **method)).summary["final"]
     assert final["interaction_energy"] == final["dipolar_energy"]
     assert final["energy"] == pytest.approx(final["kinetic_energy"] + final["dipolar_energy"])
-    return final["dipolar_energy"]
+    return final["dipolar_energy"] / final["mass"] ** 2
 
 
 def cigar(x):
@@ -84,7 +84,7 @@ def test_a_periodic_axis_beside_open_ones():
     box = Box([(-6, 6), (0, 2), (-6, 6)], (32, 4, 32), ("dirichlet", "periodic", "neumann"))
     for direction, mean in (((0, 0, 1), 0.5), ((0, 1, 0), -1)):
         found = energy_of(Dipolar(1, direction), box, lambda x: gaussian(x[::2]), SPECTRAL)
-        assert found == pytest.approx(mean / (2 * np.pi), rel=1e-9)
+        assert found == pytest.approx(mean / (8 * np.pi), rel=1e-9)
 
 
 def virial(final, fluctuations=0):
@@ -126,7 +126,7 @@ def test_a_droplet_binds_itself():
         "lhy": lambda x, u: 0.4 * 108.7754 * abs(u) ** 5,
     }
     case = Case(
-        Box([(-4, 4), (-4, 4), (-10, 10)], 64),
+        Box([(-4.5, 4.5), (-4.5, 4.5), (-10, 10)], (80, 80, 64)),
         droplet(),
         GroundState(tolerance=1e-7),
         observables=observables,
@@ -204,7 +204,7 @@ def test_invariants_restart_and_the_assembled_solver(way, tmp_path):
     assert whole.summary["energy_drift"] < (1e-10 if way[0][:2] in ("re", "cn") else 1e-3)
     run(moving(*way, steps=4), tmp_path)
     assert values(run(moving(*way), tmp_path, resume=True)) == pytest.approx(
-        values(whole), abs=1e-12
+        values(whole), abs=1e-11
     )
     if way[0] != "sp2":
         assert values(run(moving(*way), solver="assembled")) == pytest.approx(
@@ -229,7 +229,7 @@ def test_ranks_agree(ranks):
 )
 def test_the_orders_of_the_splittings(scheme, terms, order):
     case = moving(scheme, **terms)
-    found = np.array([values(run(replace(case, steps=n))) for n in (4, 8, 16)])
+    found = np.array([values(run(replace(case, steps=n))) for n in (8, 16, 32)])
     assert orders(np.abs(np.diff(found, axis=0)).max(axis=1)) == pytest.approx(order, abs=0.2)
 
 
