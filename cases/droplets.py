@@ -1,7 +1,7 @@
 """Dysprosium in a cigar-shaped trap breaks up into a row of droplets (3D).
 
-The dipoles stand along z, and quantum fluctuations keep the droplets from collapsing. Near the trap
-of Tanzi and others, Phys. Rev. Lett. 122, 130405 (2019). The run ends at the ground state.
+The dipoles stand along z, and quantum fluctuations keep the droplets from collapsing. They share a
+faint background, which makes the row a supersolid. The run ends at the ground state.
 Cost: two minutes.
 
     python -m gpe_dolfinx cases/droplets.py
@@ -14,12 +14,12 @@ units = Units("162Dy", "50 Hz")
 A_DD = "129.2 a0"
 
 
-def case(atoms: float = 40_000, bohr_radii: float = 93) -> Case:
+def case(atoms: float = 60_000, bohr_radii: float = 90) -> Case:
     a = f"{bohr_radii} a0"
     q = units.lee_huang_yang(atoms, a, A_DD)
-    halves = units(["18.5 Hz", "53 Hz", "81 Hz"]) ** 2 / 2
+    halves = units(["30 Hz", "90 Hz", "140 Hz"]) ** 2 / 2
     return Case(
-        domain=Box([(-h, h) for h in units(["12 um", "4.5 um", "10 um"])], cells=(96, 36, 40)),
+        domain=Box([(-h, h) for h in units(["12 um", "3.6 um", "7.5 um"])], cells=(120, 36, 32)),
         equation=Equation(
             potential=lambda x: halves @ x**2,
             beta=units.beta(atoms, a),

@@ -272,7 +272,7 @@ class Search:
             warn(
                 "ground state",
                 "The signs and phases of the guess are dropped: this equation's ground state "
-                "is positive, and no excited state is sought. To add a phase, use Imprint.",
+                "is positive. For an excited state use StationaryState, and to add a phase Imprint.",
             )
         return energy.at(starts.seeded(energy, size))
 

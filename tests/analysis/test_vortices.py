@@ -176,6 +176,7 @@ def find_on_all_ranks(disk):
     return MPI.COMM_WORLD.allgather([rows.tolist() for rows in found])
 
 
+@pytest.mark.slow
 def test_rank_count_changes_nothing(tmp_path):
     disk = meshes.disk(tmp_path / "disk.msh", 0.15, radius=5)
     (expected,) = find_on_all_ranks(disk)

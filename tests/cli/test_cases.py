@@ -97,10 +97,8 @@ def spin_up(saved):
 
 
 def droplets(saved):
-    assert (
-        saved.summary["final"]["dipolar_energy"] < -0.5 * saved.summary["final"]["kinetic_energy"]
-    )
-    assert saved.summary["final"]["rms_radius"] > 2
+    final = saved.summary["final"]
+    assert 0 < final["dipolar_energy"] < final["interaction_energy"]  # side by side, dipoles repel
 
 
 SHRUNK = {

@@ -203,7 +203,10 @@ def kill(process):
     psutil.wait_procs(family[:-1], 1)
 
 
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGUSR1", "SIGINT"])
+@pytest.mark.parametrize(
+    "name",
+    ["SIGTERM", *(pytest.param(name, marks=pytest.mark.slow) for name in ("SIGUSR1", "SIGINT"))],
+)
 def test_a_signal_through_mpirun_stops_at_a_checkpoint(cli, tmp_path, name):
     process = start(tmp_path, ranks=2, steps=10**6)
     try:
@@ -241,6 +244,7 @@ def test_runs_killed_at_random_moments_resume(cli, tmp_path, runs):
     assert interrupted_writes >= runs // 10
 
 
+@pytest.mark.slow
 def test_a_kill_during_compilation_does_not_break_the_next_run(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     process = start(tmp_path / "run", "--solver", "assembled", ranks=1, steps=2)

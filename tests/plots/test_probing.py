@@ -19,8 +19,10 @@ def moving(x):
     [
         (Box((-8, 8), 64, "periodic"), {"scheme": "sp2", "fields": ["density", "phase"]}, 1e-9),
         (Box([(-7, 7), (-6, 6)], 8), {"elements": "tensor", "degree": 8}, 1e-4),
-        (Box([(-6, 6)] * 2, 20), {"degree": 2, "adapt": 1e-3}, 0.03),
-        (Box([(-5, 5)] * 3, 40), {}, 0.1),
+        pytest.param(
+            Box([(-6, 6)] * 2, 20), {"degree": 2, "adapt": 1e-3}, 0.03, marks=pytest.mark.slow
+        ),
+        pytest.param(Box([(-5, 5)] * 3, 40), {}, 0.1, marks=pytest.mark.slow),
     ],
     ids=["spectral", "tensor", "unstructured", "linear"],
 )

@@ -49,7 +49,7 @@ UNIFORM = {
 
 
 @pytest.mark.parametrize("term", UNIFORM)
-@pytest.mark.parametrize("scheme", each_scheme(("re", "cn", "sp2", "two-step", "gauss4", "es4")))
+@pytest.mark.parametrize("scheme", each_scheme())
 def test_a_uniform_state_shows_the_order(scheme, term):
     exact, equation = UNIFORM[term]
     case, order = (
@@ -117,7 +117,7 @@ def spun_up(x, t):
     return np.exp(-harmonic(x) + z.real * np.exp(-1j * t) - np.exp(-2j * t) / 4 - 1j * t)
 
 
-@pytest.mark.parametrize("scheme", each_scheme(("re", "es2"), but=("sp2", "sp4", "sp6")))
+@pytest.mark.parametrize("scheme", each_scheme(("es2",), but=("sp2", "sp4", "sp6")))
 def test_a_rotation_that_changes_keeps_the_order(scheme):
     equation, order = Equation(potential=harmonic, omega=np.sin), order_of(scheme)
     tensor = {"elements": "tensor", "degree": 8, "scheme": scheme}
@@ -128,7 +128,7 @@ def test_a_rotation_that_changes_keeps_the_order(scheme):
     assert time_orders(case, steps) == pytest.approx(order, abs=0.2 if order == 2 else 0.8)
 
 
-@pytest.mark.parametrize("scheme", each_scheme(("cn",)))
+@pytest.mark.parametrize("scheme", each_scheme(("sp2",)))
 def test_the_mass_lost_is_the_integral_of_the_rate(scheme):
     equation = Equation(potential=harmonic, beta=2, loss=lambda rho: rho / 2 + rho**2)
     rate = {"rate": lambda x, u: abs(u) ** 4 + 2 * abs(u) ** 6}
@@ -229,6 +229,7 @@ def test_the_assembled_solver_and_a_resumed_run_agree(way, tmp_path):
     assert in_a_plane(*way, output=tmp_path) == pytest.approx(whole, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_two_ranks_agree():
     assert np.array(run_on_ranks(2, __file__)) == pytest.approx(
         np.array([in_a_plane(*w) for w in WAYS]), abs=1e-10

@@ -139,6 +139,7 @@ def test_steps_on_a_graded_mesh_conserve_and_take_few_iterations(corner):
     assert result.diagnostics["iterations"][-1] < 39
 
 
+@pytest.mark.slow
 def test_a_run_resumes_on_its_mesh_on_other_ranks_and_is_drawn(cli, tmp_path):
     words = SMALL, "--degree", 2, "--adapt", 0.003, "--output"
     assert "Round 2: " in cli(*words, tmp_path / "whole", "--check")

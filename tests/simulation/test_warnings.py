@@ -173,6 +173,7 @@ def answers():
         return found + [run(case_of(words), check=True).summary["status"] for words in runs]
 
 
+@pytest.mark.slow
 def test_several_ranks_warn_alike():
     assert run_on_ranks(2, __file__) == answers()
 

@@ -44,7 +44,7 @@ def cigar(x):
         (5, 28, SPECTRAL),
         (10, 56, SPECTRAL),
         (5, 6, TENSOR),
-        pytest.param(5, 14, {"degree": 4}, marks=slow),
+        pytest.param(5, 24, {"degree": 4}, marks=slow),
     ],
 )
 def test_a_gaussian_in_3d(half, cells, method):
@@ -197,7 +197,9 @@ MORE = [
 ]
 
 
-@pytest.mark.parametrize("way", [*WAYS, *(pytest.param(way, marks=slow) for way in MORE)])
+@pytest.mark.parametrize(
+    "way", [*WAYS[::3], *(pytest.param(way, marks=slow) for way in WAYS[1:3] + MORE)]
+)
 def test_invariants_restart_and_the_assembled_solver(way, tmp_path):
     whole = run(moving(*way))
     assert whole.summary["mass_drift"] < 1e-10

@@ -85,6 +85,7 @@ def test_zero_is_never_the_answer():
         found(1, lambda x: x[0] * bump(x), Box((-8, 8), 8), chemical_potential=0.2)
 
 
+@pytest.mark.slow
 def test_a_mesh_adapts_to_an_excited_state():
     method = {"degree": 2, "adapt": 1e-6}
     result, mu, _ = found(0, lambda x: x[0] * bump(x, 2), Box((-8, 8), 10), method=method)

@@ -79,6 +79,7 @@ def test_other_discretisations(domain, method):
     assert omegas(domain, *case[1:], modes=7, **method) == pytest.approx(known, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_3d_trap_has_its_own_frequencies_without_a_factorisation():
     equation = Equation(potential=lambda x: [0.5, 0.72, 0.98] @ x**2, beta=20)
     case = Box([(-5, 5)] * 3, 4), equation, GroundState()

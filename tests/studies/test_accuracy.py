@@ -171,6 +171,7 @@ def answers():
     return [checked["time"], checked["space"], chosen["nodes"]]
 
 
+@pytest.mark.slow
 def test_several_ranks_agree():
     assert run_on_ranks(2, __file__) == pytest.approx(answers(), rel=1e-4)
 

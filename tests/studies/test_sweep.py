@@ -72,6 +72,7 @@ def test_failures_are_rows_and_resume_does_what_is_missing(cli, path):
     assert float(table(path)["mean_x"][0]) == pytest.approx(0.1)
 
 
+@pytest.mark.slow
 def test_a_branch_that_ends(cli, path):
     cli("sweep", "dark.py", "mu=2,0.2,3", "--cells", 8)
     assert table(path)["status"] == ["completed", "failed", "completed"]
