@@ -19,7 +19,7 @@ def case(atoms: float = 60_000, bohr_radii: float = 90) -> Case:
     q = units.lee_huang_yang(atoms, a, A_DD)
     halves = units(["30 Hz", "90 Hz", "140 Hz"]) ** 2 / 2
     return Case(
-        domain=Box([(-h, h) for h in units(["12 um", "3.6 um", "7.5 um"])], cells=(120, 36, 32)),
+        domain=Box([(-h, h) for h in units(["14 um", "3.6 um", "7.5 um"])], cells=(140, 36, 32)),
         equation=Equation(
             potential=lambda x: halves @ x**2,
             beta=units.beta(atoms, a),

@@ -1,6 +1,7 @@
 """A figure of equal panels, laid out by hand: Matplotlib's layout engines double the time."""
 
 from pathlib import Path
+from textwrap import fill
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -42,7 +43,9 @@ class Sheet:
     def colour_bar(self, panel: Axes, colours: ScalarMappable, label: str) -> Colorbar:
         corner = panel.get_position(original=True).corners()[2] * self._size + [_BAR_GAP, 0]
         axes = self._add_axes(corner, np.array([_BAR_WIDTH, self._panel[1]]))
-        bar = self.figure.colorbar(colours, cax=axes, label=label)
+        bar = self.figure.colorbar(
+            colours, cax=axes, label=fill(label, max(30, int(14 * self._panel[1])))
+        )
         norm = colours.norm
         if isinstance(norm, PowerNorm) and norm.gamma < 1:
             # Round values that are about evenly spread along the bar.

@@ -272,7 +272,7 @@ class Search:
             warn(
                 "ground state",
                 "The signs and phases of the guess are dropped: this equation's ground state "
-                "is positive. For an excited state use StationaryState, and to add a phase Imprint.",
+                "is positive. For an excited state use StationaryState, and for a phase Imprint.",
             )
         return energy.at(starts.seeded(energy, size))
 
