@@ -1,7 +1,7 @@
 """A vortex of charge 2 is unstable, and splits into two of charge 1 (2D).
 
 Its Bogoliubov spectrum has one growing mode up to beta = 36.75, with which the run is seeded.
-After Pu, Law, Eberly and Bigelow, Phys. Rev. A 59, 1533 (1999). Units: those of the harmonic trap.
+Units: those of the harmonic trap.
 Cost: seconds, for frequencies that are good to 1e-5.
 
     python -m gpe_dolfinx cases/double_vortex.py

@@ -1,7 +1,7 @@
 """A damped cloud in a slightly elliptic trap is spun up, and grows a vortex lattice (2D).
 
-After Tsubota, Kasamatsu and Ueda, Phys. Rev. A 65, 023603 (2002). Its surface ripples, vortices
-enter there, and the damping lets them settle. Units: rubidium-87 in a pancake trap.
+Its surface ripples, vortices enter there, and the damping lets them settle. Which place each takes
+depends on the smallest errors. Units: rubidium-87 in a pancake trap.
 Cost: a minute.
 
     mpirun -n 2 python -m gpe_dolfinx cases/spin_up.py

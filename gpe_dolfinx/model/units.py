@@ -10,7 +10,7 @@ import numpy as np
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.runtime.errors import InputError, unknown_name
 
-# In daltons, from the Atomic Mass Evaluation.
+# In daltons.
 _MASSES = {
     "1H": 1.007825032,
     "4He": 4.002603254,
