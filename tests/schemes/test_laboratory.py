@@ -9,7 +9,7 @@ from scipy.integrate import simpson, solve_ivp
 from scipy.interpolate import CubicSpline
 from solutions import HIGH_ORDERS, gaussian, harmonic, orders, solved_by, time_orders, with_scheme
 
-from gpe_dolfinx import Box, Case, Equation, GroundState, InputError, run
+from gpe_dolfinx import Box, Case, Equation, GroundState, InputError, StationaryState, run
 from gpe_dolfinx.model.case import SCHEME_NAMES
 
 RING = Box((0, 1), 2, "periodic")
@@ -159,6 +159,21 @@ def test_damping_leads_down_to_the_ground_state(scheme):
         (1, ground["energy"]), rel=slack
     )
     assert result.summary["warnings"] == []
+
+
+@pytest.mark.slow
+def test_a_damped_spinor_comes_to_rest_with_no_false_alarm():
+    equation = Equation(
+        components=3, potential=harmonic, beta=20, spin_beta=-3, damping=0.3, chemical_potential=4
+    )
+    initial = [gaussian, lambda x: gaussian(x - 1) / 2, lambda x: 0.2j * gaussian(x)]
+    summary = run(Case(box := Box((-8, 8), 32), equation, initial, 100, 10_000, degree=4)).summary
+    magnet = StationaryState(gaussian, chemical_potential=4)
+    expected = run(Case(box, Equation(potential=harmonic, beta=17), magnet, degree=4)).summary[
+        "final"
+    ]
+    assert summary["final"]["mass"] == pytest.approx(expected["mass"], abs=1e-6)
+    assert summary["warnings"] == []
 
 
 def test_a_periodic_beta_drives_the_breathing_mode():

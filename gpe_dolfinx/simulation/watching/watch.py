@@ -160,7 +160,8 @@ class Watch:
     def _is_alarming(self, symptom: Symptom) -> bool:
         """A forecast must be well beyond the limit, since the motion may calm down."""
         so_far = self.memory["sums" if symptom.adds_up else "levels"][symptom.cause]
-        return so_far > ALARM or self._at_the_end(symptom) > 4 * ALARM
+        will_calm_down = bool(self._evolution.case.equation.damping)
+        return so_far > ALARM or (not will_calm_down and self._at_the_end(symptom) > 4 * ALARM)
 
     def _factor(
         self, symptom: Symptom, error: Callable[[float, float], float] | None = None
