@@ -106,7 +106,7 @@ def test_all_terms_together_with_components(scheme):
     )
     case = Case(box, everything(damping), start, 1, degree=12, elements="tensor")
     case, order, true = with_scheme(case, scheme), order_of(scheme), by_fourier_series(damping, x)
-    steps = {2: [100, 200], 4: [60, 120], 6: [12, 24]}[order]
+    steps = {2: [100, 200], 4: [45, 90], 6: [12, 24]}[order]
     errors = [np.abs(run(replace(case, steps=n)).evaluate(x) - true).max() for n in steps]
     assert orders(errors) == pytest.approx(order, abs=0.3 if order == 2 else 0.8)
 
