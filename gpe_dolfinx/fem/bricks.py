@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 from mpi4py import MPI
@@ -124,6 +124,12 @@ def line_mass(space: Space, axis: int) -> Array:
     index, degree = np.array(layout.lattice.owned[axis]), space.degree
     has_own, has_lower = _cells_at(space, axis)
     return layout.widths[axis] * (has_own * weights[index % degree] + has_lower * weights[-1])
+
+
+def node_weights(space: Space) -> Array:
+    """Of this rank's own nodes."""
+    lines = (line_mass(space, axis) for axis in reversed(range(space.dim)))
+    return reduce(np.multiply, np.ix_(*lines)).ravel()
 
 
 def _cells_at(space: Space, axis: int) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.sparse import csr_array
 
-from gpe_dolfinx.fem.bricks import line_mass
+from gpe_dolfinx.fem.bricks import node_weights
 from gpe_dolfinx.fem.convolution import Convolution, as_index
 from gpe_dolfinx.fem.dipolar_kernel import Line
 from gpe_dolfinx.fem.space import Space, element
@@ -87,9 +87,8 @@ class FarField:
 
     @cached_property
     def weights(self) -> Array:
-        """Of this rank's own nodes."""
-        lines = (line_mass(self._space, axis) for axis in reversed(range(self._space.dim)))
-        return reduce(np.multiply, np.ix_(*lines)).ravel()
+        """Only tensor elements have them."""
+        return node_weights(self._space)
 
     def of_loads(self, loads: Array, out: Array) -> None:
         """Both at this rank's own nodes."""

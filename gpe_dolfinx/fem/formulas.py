@@ -35,7 +35,6 @@ class Sampled:
 class Timed:
     """A number that changes with the time."""
 
-    label: str
     function: Callable[[float], float]
     is_driven = True
 

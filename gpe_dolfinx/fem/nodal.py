@@ -1,13 +1,12 @@
 """Matrices where the nodes are the quadrature points: a weighted mass matrix is a diagonal."""
 
 from collections.abc import Mapping
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from gpe_dolfinx.fem.binding import Binder
-from gpe_dolfinx.fem.bricks import Derivatives, line_mass
+from gpe_dolfinx.fem.bricks import Derivatives, node_weights
 from gpe_dolfinx.fem.formulas import Bound, Formula, OnNodes, Sampled, Values
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.sparse import Pattern
@@ -57,8 +56,7 @@ class NodalAssembler(Binder):
         self.space, self.pattern = space, DiagonalPattern(space)
         self.mass, self._cells = self.pattern.zeros(), space.cell_nodes.view(np.uint32)
         self._weights = space.volumes[0] * space.element.weights
-        lines = np.ix_(*(line_mass(space, axis) for axis in reversed(range(space.dim))))
-        self.mass[: space.owned] = reduce(np.multiply, lines).ravel()
+        self.mass[: space.owned] = node_weights(space)
         self.lumped_mass = self.mass if space.comm.size == 1 else self.pattern.diagonal(self.mass)
 
     def on(self, box: Box) -> "NodalAssembler":

@@ -197,6 +197,12 @@ class Space:
         ours = sum(np.vdot(a[: self.owned], b[: self.owned]).real for a, b in pairs)
         return float(total(self.comm, ours))
 
+    def row_dots(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The same for each component."""
+        pairs = zip(np.atleast_2d(left), np.atleast_2d(right), strict=True)
+        ours = [np.vdot(a[: self.owned], b[: self.owned]).real for a, b in pairs]
+        return total(self.comm, np.array(ours))
+
     def dots(self, lefts: np.ndarray, rights: np.ndarray) -> np.ndarray:
         """The matrix of those between two stacks of arrays."""
         first, second = (

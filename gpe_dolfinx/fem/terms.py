@@ -74,7 +74,7 @@ class Place:
 
     def timed(self, name: str, value: Any) -> Expr:
         """The same, or a function of the time. The density must be proportional to it."""
-        timed = Timed(name, partial(value_at, name, value)) if callable(value) else value
+        timed = Timed(partial(value_at, name, value)) if callable(value) else value
         return self._symbols.number(self._named(timed))
 
     def far(self, interaction: Dipolar) -> Expr:

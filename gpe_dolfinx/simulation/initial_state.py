@@ -41,7 +41,7 @@ Array = np.ndarray
 
 
 def any_search(state: Sought, equation: Equation, poll: Callable[[], None], guess: Any) -> Any:
-    """`guess(state, equation, space)` gives the values of a guess."""
+    """`guess(state, equation)` gives the values of a guess."""
     if isinstance(state, GroundState):
         return search_for(state, equation, poll)
     return StationarySearch(
@@ -87,7 +87,7 @@ class InitialValues:
             )
         return values
 
-    def of_guess(self, state: InitialState, equation: Equation, *_: Space) -> Array:
+    def of_guess(self, state: InitialState, equation: Equation) -> Array:
         report, self.report = self.report, {}
         values = self._values(state, equation, False)
         self.report = report

@@ -9,6 +9,7 @@ import numpy as np
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.runtime.errors import InputError, NumericalError
 from gpe_dolfinx.solvers.petsc_tools import read, shell, wrap, write
+from gpe_dolfinx.solvers.pinned import combined
 
 Array = np.ndarray
 
@@ -24,7 +25,7 @@ def slepc() -> Any:
 
 
 class DominantSubspace:
-    """Holds every eigenvector whose eigenvalue is above `floor` in size, multiple ones too."""
+    """Holds every eigenvector whose eigenvalue is above some floor in size, multiple ones too."""
 
     def __init__(
         self,
@@ -36,7 +37,7 @@ class DominantSubspace:
         """`noise` gives a new random vector, and `size` is the rank of the operator."""
         self._space, self._operator, self._noise, self._size = space, operator, noise, size
         self._like = np.zeros_like(noise())
-        self.basis, self.floor, self.largest = self._like[None][:0], np.inf, 0.0
+        self.basis = self._like[None][:0]
 
     @property
     def is_whole(self) -> bool:
@@ -45,16 +46,15 @@ class DominantSubspace:
     def extend(self, count: int) -> None:
         """By at least so many dimensions."""
         sizes, vectors = self._pass(count, _TOLERANCE, self._noise())
-        self.largest = max(self.largest, sizes[0])
-        self.floor = 0.995 * sizes[min(count, len(sizes)) - 1]
+        floor = 0.995 * sizes[min(count, len(sizes)) - 1]
         # One Krylov space holds one vector of each eigenvalue, so others must look for its twins.
-        while sizes[0] > self.floor:
-            self._take(vectors[sizes > self.floor])
+        while sizes[0] > floor:
+            self._take(vectors[sizes > floor])
             if self.is_whole:
                 return
             sizes, vectors = self._pass(1, _ROUGH, self._noise())
-            if sizes[0] > (1 - 2 * _ROUGH) * self.floor:
-                is_near = sizes > 0.99 * self.floor
+            if sizes[0] > (1 - 2 * _ROUGH) * floor:
+                is_near = sizes > 0.99 * floor
                 start = vectors[is_near].sum(axis=0)
                 sizes, vectors = self._pass(int(is_near.sum()), _TOLERANCE, start)
 
@@ -62,7 +62,7 @@ class DominantSubspace:
         for vector in vectors:
             for _ in range(2):
                 shares = self._space.dots(self.basis, vector[None])[:, 0]
-                vector = vector - np.tensordot(shares, self.basis, 1)
+                vector = vector - combined(shares, self.basis)
                 vector /= self._space.dot(vector, vector) ** 0.5
             self.basis = np.concatenate([self.basis, vector[None]])
 

@@ -33,6 +33,13 @@ def stacked(function: Map, stack: Array) -> Array:
     return np.array([function(each) for each in stack], stack.dtype).reshape(stack.shape)
 
 
+def whitened(stack: Array, gram: Array, least: float) -> Array:
+    """The combinations on which this form is the identity, where it is above `least`."""
+    squares, vectors = np.linalg.eigh(gram)
+    is_kept = squares > least
+    return combined((vectors[:, is_kept] / np.sqrt(squares[is_kept])).T, stack)
+
+
 class Pins:
     """Loads that are orthonormal as functions, with the lumped mass."""
 
@@ -43,10 +50,8 @@ class Pins:
     def add(self, loads: Array, least: float) -> None:
         """All of their combinations that reach further than this from the present ones."""
         loads = stacked(self.released, loads)
-        squares, vectors = np.linalg.eigh(self._space.dots(loads, loads / self._lumped))
-        is_new = squares > least**2
-        factors = vectors[:, is_new] / np.sqrt(squares[is_new])
-        self.loads = np.concatenate([self.loads, combined(factors.T, loads)])
+        gram = self._space.dots(loads, loads / self._lumped)
+        self.loads = np.concatenate([self.loads, whitened(loads, gram, least**2)])
 
     def released(self, load: Array) -> Array:
         """Less what the pins can bear."""

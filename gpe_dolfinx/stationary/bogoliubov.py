@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from gpe_dolfinx.fem.hessian import BOTH
-from gpe_dolfinx.solvers.pinned import PinnedSolver, Pins, combined, stacked
+from gpe_dolfinx.solvers.pinned import PinnedSolver, Pins, combined, stacked, whitened
 from gpe_dolfinx.stationary.energy import Point
-from gpe_dolfinx.stationary.neighbourhood import Neighbourhood
+from gpe_dolfinx.stationary.neighbourhood import SHIFT, Neighbourhood
 
 Array = np.ndarray
 
@@ -23,7 +23,8 @@ def _with_symmetries(near: Neighbourhood) -> tuple[PinnedSolver, Array]:
     hessian, space, pins = near.hessian, near.energy.space, Pins(near.hessian)
     near.pin_phases(pins)
     exact = len(pins.loads)
-    near.pin_motions(pins)
+    if 0 in hessian.parts:  # a real state that moves stays real
+        near.pin_motions(pins)
     while True:
         solver, modes = near.solver(pins), pins.loads / hessian.lumped
         for tolerance in (1e-5, _TOLERANCE):
@@ -46,12 +47,15 @@ class Linearised:
     def __init__(self, energy: Any, point: Point, poll: Callable[[], None]) -> None:
         self.space, self.point, self._poll = energy.space, point, poll
         self.is_split, self.lumped = np.isrealobj(point.u), energy.lumped
-        self._units: list[complex] = [1, 1j] if self.is_split else [1]
+        units: list[complex] = [1, 1j] if self.is_split else [1]
         blocks = [(0,), (1,)] if self.is_split else [BOTH]
         nears = [Neighbourhood(energy, point, parts) for parts in blocks]
         self.weighted = nears[0].weighted
         self._solvers, modes = zip(*map(_with_symmetries, nears), strict=True)
-        zero = np.concatenate([unit * each for unit, each in zip(self._units, modes, strict=True)])
+        zero, self._pins = (
+            np.concatenate([unit * each for unit, each in zip(units, by_block, strict=True)])
+            for by_block in (modes, [solver.pins.loads for solver in self._solvers])
+        )
         zero = self._normalised(zero)
         # Those that are not each other's conjugates, as two turns of a magnet are, have partners.
         _, sizes, vectors = np.linalg.svd(self.space.dots(zero, stacked(self.turned, zero)))
@@ -106,9 +110,7 @@ class Linearised:
 
     def pinned(self, v: Array) -> Array:
         """With such zero modes added that it is orthogonal to their pins."""
-        loads = [unit * s.pins.loads for unit, s in zip(self._units, self._solvers, strict=True)]
-        pins = np.concatenate(loads)
-        zero = self._zero[: len(pins)]
+        pins, zero = self._pins, self._zero[: len(self._pins)]
         shares = np.linalg.solve(self.space.dots(pins, zero), self.space.dots(pins, v[None])[:, 0])
         return v - combined(shares, zero)
 
@@ -119,15 +121,11 @@ class Linearised:
         for solver, (stack, load) in zip(
             self._solvers, blocks if self.is_split else [(whole, noise)], strict=True
         ):
-            squares, vectors = np.linalg.eigh(self.space.dots(stack, stack * self.lumped))
-            is_there = squares > 1e-12 * squares.max(initial=0)
-            stack = combined((vectors[:, is_there] / squares[is_there] ** 0.5).T, stack)
-            values, vectors = np.linalg.eigh(
-                self.space.dots(stack, stacked(solver.hessian.times, stack))
-            )
-            # The factors are those of L plus a small shift.
-            is_low = values < -1e-9 * self.point.scale
-            known = combined((vectors[:, is_low] / (-values[is_low]) ** 0.5).T, stack)
+            gram = self.space.dots(stack, stack * self.lumped)
+            stack = whitened(stack, gram, 1e-12 * np.linalg.eigvalsh(gram).max(initial=0))
+            stiffness = self.space.dots(stack, stacked(solver.hessian.times, stack))
+            # The factors are those of L plus this shift.
+            known = whitened(stack, -stiffness, SHIFT * self.point.scale)
             if solver.has_other_negatives(known, self.weighted(load.copy())):
                 return True
         return False

@@ -13,7 +13,6 @@ from gpe_dolfinx.fem.operators import Operator
 from gpe_dolfinx.model.equation import Equation, at_start
 from gpe_dolfinx.model.matrices import of_each
 from gpe_dolfinx.model.spin import projections
-from gpe_dolfinx.runtime.parallel import total
 from gpe_dolfinx.stationary.energy import Energy, Landscape, Point, Sphere
 
 Array = np.ndarray
@@ -109,17 +108,11 @@ class CoupledEnergy(Sphere):
             found.append(-space.largest(-2 * self.pattern.diagonal(matrix) / self.lumped))
         return np.array(found)
 
-    def dots(self, left: Array, right: Array) -> Array:
-        """For each component."""
-        owned = self.space.owned
-        ours = [np.vdot(a[:owned], b[:owned]).real for a, b in zip(left, right, strict=True)]
-        return total(self.space.comm, np.array(ours))
-
     def at(self, direction: Array) -> Point:
         if not self.hamiltonian.is_real:
             direction = direction.astype(complex, copy=False)
         mass_u = self.pattern.times(self.assembler.mass, direction)
-        masses = self.constraints.nearest(before := self.dots(direction, mass_u))
+        masses = self.constraints.nearest(before := self.space.row_dots(direction, mass_u))
         factors = np.sqrt(masses / (before + 1e-300))[:, None]
         u, mass_u = factors * direction, factors * mass_u
         values, channels = self.terms.values | {"u": u}, self.terms.channels
@@ -130,7 +123,7 @@ class CoupledEnergy(Sphere):
         for out, operator in ((gradient, self.linear), (coupled, CoupledOperator(mean_field))):
             operator.add_product(out, u)
             self.pattern.finish(out)
-        linear, nonlinear = self.dots(u, gradient), self.dots(u, coupled)
+        linear, nonlinear = self.space.row_dots(u, gradient), self.space.row_dots(u, coupled)
         own = nonlinear.sum() / 2
         if not self.terms.is_cubic:
             own = self.assembler.bind(self._own, values).integrate()[0]
@@ -148,7 +141,8 @@ class CoupledEnergy(Sphere):
 
     def without(self, point: Point, vector: Array, test: Array, along: Array) -> Array:
         vector -= (
-            self.constraints.multipliers(point.masses, self.dots(test, vector))[:, None] * along
+            self.constraints.multipliers(point.masses, self.space.row_dots(test, vector))[:, None]
+            * along
         )
         return vector
 

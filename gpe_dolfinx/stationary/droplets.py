@@ -41,13 +41,13 @@ class DipolarSearch(Search):
 
     def _descend(self, energy: Energy, point: Point, tolerance: float) -> Point:
         """A dipolar gas collapses to needles, of which no one node holds much."""
-        point, spacing = (
-            super()._descend(energy, point, tolerance),
-            energy.space.box_layout.lattice.spacing,
-        )
+        point = super()._descend(energy, point, tolerance)
+        if not energy.can_focus:
+            return point
+        spacing = energy.space.box_layout.lattice.spacing
         kinetic = next(part for part in energy.terms.hermitian if part.term.name == "kinetic")
         steepness = energy.hamiltonian.operator(kinetic, 0.0).expectation(point.u) / energy.kinetic
-        if energy.can_focus and steepness * min(spacing) ** 2 > _NEEDLE * energy.mass:
+        if steepness * min(spacing) ** 2 > _NEEDLE * energy.mass:
             raise existence.Collapse
         return point
 

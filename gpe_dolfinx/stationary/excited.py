@@ -82,7 +82,7 @@ def real_if_it_can_be(energy: Any, u: Array) -> tuple[Array, Array]:
 
 
 class StationarySearch:
-    """With the members of `Search`. `guess` gives the guess's values on a space."""
+    """With the members of `Search`. `guess` gives the guess's values."""
 
     has_choices = False
 
@@ -91,7 +91,7 @@ class StationarySearch:
         wanted: StationaryState,
         equation: Equation,
         poll: Callable[[], None],
-        guess: Callable[[Space], Array],
+        guess: Callable[[], Array],
     ) -> None:
         self._wanted, self._equation = wanted, wanted.equation or equation
         self._poll, self._guess, self.potentials = poll, guess, np.empty(0)
@@ -101,7 +101,7 @@ class StationarySearch:
         self._energy = energy = energy_for(assembler, self._equation, wanted.mass or 1.0)
         self._target = Target(energy, wanted.chemical_potential)
         self._newton = newton = Newton(self._target, self._poll)
-        guess = self._guess(space) if near is None else near.on(space)
+        guess = self._guess() if near is None else near.on(space)
         guess[..., space.fixed] = 0
         self._require_every_component(guess)
         guess, phases = real_if_it_can_be(energy, guess)

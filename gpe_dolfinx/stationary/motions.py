@@ -21,7 +21,7 @@ class Motions:
 
     def __init__(self, energy: Any, u: Array) -> None:
         self._space = space = energy.space
-        self._terms, self._pattern, self._u = energy.terms, energy.pattern, u
+        self._terms, self._u = energy.terms, u
         self._lumped, self._x = energy.lumped, space.coordinates().T
         self._density = (np.abs(rows(u)) ** 2).sum(axis=0)
         self.centre = self._mean(self._x)

@@ -11,14 +11,14 @@ from gpe_dolfinx.fem.channels import entries
 from gpe_dolfinx.fem.formulas import rows
 from gpe_dolfinx.fem.hessian import BOTH, Hessian, Parts
 from gpe_dolfinx.solvers.factors import HessianFactors
-from gpe_dolfinx.solvers.pinned import Map, PinnedSolver, Pins, combined, stacked
+from gpe_dolfinx.solvers.pinned import Map, PinnedSolver, Pins, combined, stacked, whitened
 from gpe_dolfinx.stationary.energy import Point
 from gpe_dolfinx.stationary.motions import Motions
 from gpe_dolfinx.stationary.preconditioners import preconditioner_for
 
 Array = np.ndarray
 
-_SHIFT = 1e-9  # of the scale, which keeps the factors regular
+SHIFT = 1e-9  # of the scale, which keeps the factors regular
 _VISIBLE = 0.05  # of ‖∇u‖: a round state's change under a turn is only the mesh's error
 
 
@@ -51,9 +51,7 @@ class Neighbourhood:
         matrices = np.array(generators) / self.energy.mass**0.5
         if count > 1:
             gram = space.dots(turned(matrices, point.u), turned(matrices, point.mass_u))
-            squares, vectors = np.linalg.eigh(gram)
-            is_seen = squares > 1e-10
-            matrices = combined((vectors[:, is_seen] / squares[is_seen] ** 0.5).T, matrices)
+            matrices = whitened(matrices, gram, 1e-10)
             # Under a symmetry the gradient turns with u, also where it is not zero.
             defects = stacked(self.hessian.times, turned(matrices, point.u))
             defects -= turned(matrices, point.gradient)
@@ -68,7 +66,7 @@ class Neighbourhood:
         fields = motions.symmetric() if fields is None else fields
         loads, self.slope_square = motions.loads(fields)
         is_uniform = self.slope_square * motions.radius**2 < 1e-10 * self.energy.mass
-        if 0 in self.hessian.parts and not is_uniform:
+        if not is_uniform:
             pins.add(loads.astype(self.hessian.like.dtype), _VISIBLE * self.slope_square**0.5)
         return fields
 
@@ -78,7 +76,7 @@ class Neighbourhood:
     @cached_property
     def _inverse(self) -> HessianFactors | Map:
         if HessianFactors.apply_to(self.hessian):
-            return HessianFactors(self.hessian, _SHIFT * self.point.scale)
+            return HessianFactors(self.hessian, SHIFT * self.point.scale)
         preconditioners = []
         for own, view in self.energy.each_component(self.point):
             preconditioners.append(each := preconditioner_for(own))

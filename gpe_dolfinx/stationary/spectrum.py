@@ -44,8 +44,7 @@ def stationary_point(
     """The energy, its point at u with the μ that fit, and the phases taken out of u."""
     space, energy = assembler.space, energy_for(assembler, equation, 1.0)
     u, phases = real_if_it_can_be(energy, u)
-    pairs = zip(rows(u), rows(energy.pattern.times(assembler.mass, u)), strict=True)
-    masses = np.array([space.dot(*pair) for pair in pairs])
+    masses = space.row_dots(u, energy.pattern.times(assembler.mass, u))
     mass, mixers = float(masses.sum()), mixing(equation)
     is_empty = masses < 1e-13 * mass
     if np.count_nonzero(~is_empty) == 1 or mixers not in ([], ["spin_beta"]):

@@ -23,7 +23,7 @@ class Target:
         """One for each fixed μ."""
         assert self._potentials is not None
         mass_u = self.energy.pattern.times(self.energy.assembler.mass, u)
-        each = np.array([self.space.dot(*pair) for pair in zip(rows(u), rows(mass_u), strict=True)])
+        each = self.space.row_dots(u, mass_u)
         return each if len(self._potentials) > 1 else each.sum(keepdims=True)
 
     def _with_masses(self, u: Array, masses: Array) -> Point:
