@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from gpe_dolfinx.analysis.measures import ElementMeasures, Measures, NodalMeasures
+from gpe_dolfinx.excited.spectrum import Mode, stationary_point
 from gpe_dolfinx.fem.assembly import Assembler, assembler_for
 from gpe_dolfinx.fem.coupled import hamiltonian_for
 from gpe_dolfinx.fem.derived import Terms
@@ -41,7 +42,6 @@ from gpe_dolfinx.solvers.eigenvalues import slepc
 from gpe_dolfinx.solvers.petsc_tools import KSP_PREFIX, SNES_PREFIX, check_options, is_given
 from gpe_dolfinx.solvers.tuned import TunedStepper
 from gpe_dolfinx.stationary.search import Solved
-from gpe_dolfinx.stationary.spectrum import Mode, stationary_point
 
 _STEPPERS = {"auto": TunedStepper, "assembled": AssembledStepper}
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from gpe_dolfinx.excited.search import StationarySearch
+from gpe_dolfinx.excited.spectrum import Mode, Spectrum, stationary_point
 from gpe_dolfinx.fem.assembly import Assembler
 from gpe_dolfinx.fem.evaluation import Evaluator, transfer
 from gpe_dolfinx.fem.fields import Wave
@@ -33,9 +35,7 @@ from gpe_dolfinx.runtime.parallel import collectively
 from gpe_dolfinx.runtime.timing import Stopwatch
 from gpe_dolfinx.simulation.preflight import is_pointwise
 from gpe_dolfinx.stationary.coupled_search import search_for
-from gpe_dolfinx.stationary.excited import StationarySearch
 from gpe_dolfinx.stationary.search import Solved
-from gpe_dolfinx.stationary.spectrum import Mode, Spectrum, stationary_point
 
 Array = np.ndarray
 

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from gpe_dolfinx.excited.spectrum import Mode
 from gpe_dolfinx.fem import formulas
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.model.case import Case
@@ -30,7 +31,6 @@ from gpe_dolfinx.simulation.diagnostics import Diagnostics, Row
 from gpe_dolfinx.simulation.evolution import Evolution
 from gpe_dolfinx.simulation.identity import differences, identity
 from gpe_dolfinx.simulation.schedules import planned_steps
-from gpe_dolfinx.stationary.spectrum import Mode
 
 
 def require_free(path: Path, comm: MPI.Comm, overwrite: bool) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from gpe_dolfinx.excited.search import ALIKE, likeness
 from gpe_dolfinx.model.case import Case
 from gpe_dolfinx.model.initial import Imprint, InitialState, SavedState, StationaryState, WithMode
 from gpe_dolfinx.output import folder
@@ -15,7 +16,6 @@ from gpe_dolfinx.simulation.control import Control, Options
 from gpe_dolfinx.simulation.evolution import Evolution
 from gpe_dolfinx.simulation.recorder import FolderRecorder
 from gpe_dolfinx.stationary.coupled_energy import energy_for
-from gpe_dolfinx.stationary.excited import ALIKE, likeness
 from gpe_dolfinx.studies.check import bare
 
 STATE = "state"  # the folder, within a run's, with the checkpoint of its stationary state

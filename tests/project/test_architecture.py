@@ -11,7 +11,7 @@ LAYERS = [
     {"fem"},
     {"solvers", "splitting"},
     {"schemes", "stationary", "spectral"},
-    {"analysis"},
+    {"excited", "analysis"},
     {"output"},
     {"plots"},
     {"simulation"},

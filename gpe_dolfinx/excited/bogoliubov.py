@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from gpe_dolfinx.excited.neighbourhood import SHIFT, Neighbourhood
 from gpe_dolfinx.fem.hessian import BOTH
 from gpe_dolfinx.solvers.pinned import PinnedSolver, Pins, combined, stacked, whitened
 from gpe_dolfinx.stationary.energy import Point
-from gpe_dolfinx.stationary.neighbourhood import SHIFT, Neighbourhood
 
 Array = np.ndarray
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from gpe_dolfinx.excited.bogoliubov import Linearised
+from gpe_dolfinx.excited.search import real_if_it_can_be
 from gpe_dolfinx.fem.assembly import Assembler
 from gpe_dolfinx.fem.formulas import rows
 from gpe_dolfinx.model.equation import Equation, mixing
@@ -15,10 +17,8 @@ from gpe_dolfinx.runtime.errors import InputError, NumericalError
 from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.solvers.eigenvalues import DominantSubspace
 from gpe_dolfinx.solvers.pinned import combined, stacked
-from gpe_dolfinx.stationary.bogoliubov import Linearised
 from gpe_dolfinx.stationary.coupled_energy import energy_for
 from gpe_dolfinx.stationary.energy import Point
-from gpe_dolfinx.stationary.excited import real_if_it_can_be
 from gpe_dolfinx.stationary.starts import unit_coordinates
 
 Array = np.ndarray

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from gpe_dolfinx.excited.motions import Motions
 from gpe_dolfinx.fem.channels import entries
 from gpe_dolfinx.fem.formulas import rows
 from gpe_dolfinx.fem.hessian import BOTH, Hessian, Parts
 from gpe_dolfinx.solvers.factors import HessianFactors
 from gpe_dolfinx.solvers.pinned import Map, PinnedSolver, Pins, combined, stacked, whitened
 from gpe_dolfinx.stationary.energy import Point
-from gpe_dolfinx.stationary.motions import Motions
 from gpe_dolfinx.stationary.preconditioners import preconditioner_for
 
 Array = np.ndarray

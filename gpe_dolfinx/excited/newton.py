@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from gpe_dolfinx.excited.neighbourhood import Neighbourhood
+from gpe_dolfinx.excited.target import Target
 from gpe_dolfinx.solvers.petsc_tools import read, shell, weakly, wrap, write
 from gpe_dolfinx.solvers.pinned import Pins
 from gpe_dolfinx.stationary.energy import Point
-from gpe_dolfinx.stationary.neighbourhood import Neighbourhood
-from gpe_dolfinx.stationary.target import Target
 
 Array = np.ndarray
 

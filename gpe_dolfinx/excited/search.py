@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from gpe_dolfinx.excited.motions import Motions
+from gpe_dolfinx.excited.newton import Newton
+from gpe_dolfinx.excited.target import Frozen, Target
 from gpe_dolfinx.fem.assembly import Assembler
 from gpe_dolfinx.fem.evaluation import Evaluator, transfer
 from gpe_dolfinx.fem.formulas import rows
@@ -17,11 +20,8 @@ from gpe_dolfinx.runtime.errors import InputError, NumericalError
 from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.stationary.coupled_energy import energy_for
 from gpe_dolfinx.stationary.energy import Point
-from gpe_dolfinx.stationary.motions import Motions
-from gpe_dolfinx.stationary.newton import Newton
 from gpe_dolfinx.stationary.quasi_newton import quasi_newton
 from gpe_dolfinx.stationary.search import Solved, report_on
-from gpe_dolfinx.stationary.target import Frozen, Target
 
 Array = np.ndarray
 

@@ -1,0 +1,1 @@
+"""Stationary states that are like a guess, and the Bogoliubov modes about any stationary state."""
