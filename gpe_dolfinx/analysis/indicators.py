@@ -124,8 +124,8 @@ class Estimator:
         slopes = [symbols.abs2(ufl.grad(w)) for w in symbols.each(terms.u)]
         energies = formula(space.dim, self._density, symbols.abs2(terms.u), *slopes)
         energy, mass, *steep = OnCells(energies, space, terms.values | {"u": self._u}).integrate()
-        extent = max(space.largest(x) + space.largest(-x) for x in space.vertices.T)
-        size = max(abs(energy), np.dot(self._kappas, steep), min(self._kappas) * mass / extent**2)
+        least = min(self._kappas) * mass / space.extent.max() ** 2
+        size = max(abs(energy), np.dot(self._kappas, steep), least)
         shares = shares + sizes * rough / (gross or 1)
         return Indicators(shares, float(smooth + rough + more), float(energy), float(size))
 

@@ -15,7 +15,7 @@ from gpe_dolfinx.fem.derived import Part, Terms
 from gpe_dolfinx.fem.evaluation import Evaluator
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.formulas import Formula, formula
-from gpe_dolfinx.fem.operators import Hamiltonian, Operator, assemble
+from gpe_dolfinx.fem.operators import Hamiltonian, Operator, assemble, expectation
 from gpe_dolfinx.fem.symbols import Expr, abs2, each
 from gpe_dolfinx.fem.terms import angular_momentum
 
@@ -108,7 +108,7 @@ class ElementMeasures(Measures):
         return bool(part.blocks and (part.sampled or self._space.is_nodal))
 
     def _shortcut(self, part: Part, time: float) -> float:
-        return self._hamiltonian.operator(part, time).expectation(self._u)
+        return expectation(self._hamiltonian.operator(part, time), self._u)
 
     def _integrate(self, densities: Formula, time: float) -> Array:
         values = self.terms.values | {"u": self._u}
@@ -145,5 +145,5 @@ class NodalMeasures(ElementMeasures):
         return assemble(self._hamiltonian.assembler, terms, block, 0.0)
 
     def integrals(self, time: float) -> Integrals:
-        momentum = self._angular_momentum.expectation(self._u)
+        momentum = expectation(self._angular_momentum, self._u)
         return replace(super().integrals(time), angular_momentum=momentum)

@@ -177,6 +177,8 @@ def _closing_lines(case: Case, summary: dict[str, Any], table: dict[str, Any], o
             "{:4}  {frequency:12.7f}  {growth_rate:12.7f}".format(number, **mode)
             for number, mode in enumerate(modes)
         ]
+        if (error := (estimate or {}).get("modes")) is not None:
+            lines.append(f"Their estimated error is {error:.1e} of the largest.")
     files = (
         "summary.json",
         "diagnostics.csv",

@@ -72,7 +72,7 @@ class Motions:
 
     def _in_potentials(self, fields: Array) -> Array:
         space, cells = self._space, slice(0, len(self._space.cell_nodes))
-        x = space.points(cells, np.array([[0.31, 0.23, 0.17][: space.dim]]))
+        x = space.inner_points(cells)
         volumes = space.volumes[space.shapes(cells)]
         weights = np.sqrt(self._density[space.cell_nodes].mean(axis=1) * volumes)
         steps = 1e-3 * volumes ** (1 / space.dim) * np.eye(space.dim)[..., None]

@@ -83,11 +83,11 @@ class Newton:
         self.iterations += 1
         self._poll()
         tolerance = float(np.clip(0.1 * self._residual, 1e-6, 1e-3))
-        self._near.solver(self._pins).configure(snes.getKSP(), tolerance)
+        self._solver = self._near.solver(self._pins)
+        self._solver.configure(snes.getKSP(), tolerance)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        product = self._near.hessian.times(read(self._space, x, self._like))
-        write(self._space, y, self._pins.released(product))
+        write(self._space, y, self._solver.product(read(self._space, x, self._like)))
 
     def _shorten(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """SNES goes to x − y, which is to have the right masses."""

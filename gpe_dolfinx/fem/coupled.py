@@ -12,7 +12,6 @@ from gpe_dolfinx.fem.channels import Channel, entries
 from gpe_dolfinx.fem.derived import Part, Terms
 from gpe_dolfinx.fem.operators import Hamiltonian, Operator
 from gpe_dolfinx.model.equation import Equation
-from gpe_dolfinx.runtime.parallel import total
 
 Array = np.ndarray
 
@@ -67,10 +66,6 @@ class CoupledOperator:
     @property
     def pattern(self) -> Any:
         return next(iter(self.channels.values())).pattern
-
-    def expectation(self, x: Array) -> float:
-        self.add_product(y := np.zeros_like(x), x)
-        return float(total(self.pattern.space.comm, np.vdot(x, y).real))
 
     def diagonal(self) -> Array:
         return np.array([part.diagonal() for (a, b), part in self.channels.items() if a == b])

@@ -26,7 +26,7 @@ from gpe_dolfinx.fem.symbols import (
     substituted,
     times_i,
 )
-from gpe_dolfinx.fem.terms import Place, Term, density_symbol, registered
+from gpe_dolfinx.fem.terms import TERMS, Place, Term, density_symbol
 from gpe_dolfinx.model.equation import Equation
 
 _GAUSS = [(0.5 + 0.15**0.5 * side, weight / 18) for side, weight in ((-1, 5), (0, 8), (1, 5))]
@@ -77,7 +77,7 @@ class Terms:
         self._losses: list[list[Expr]] = []
         self.parts: list[Part] = []
         self._interactions: list[tuple[Expr, bool]] = []
-        for term in registered():
+        for term in TERMS:
             at = Place(symbols, term.name, self.components)
             if (density := term.density(equation, at)) is not None:
                 self.values |= at.values

@@ -50,9 +50,8 @@ def _box_locator(layout: BoxLayout) -> Locator:
 def _bounds(geometry: Geometry) -> tuple[Array, Array]:
     """Of a box that holds all the cells."""
     reach, vertices = _reach(geometry.bulges), geometry.vertices
-    return vertices.min(axis=0, initial=np.inf) - reach, vertices.max(
-        axis=0, initial=-np.inf
-    ) + reach
+    low, high = vertices.min(axis=0, initial=np.inf), vertices.max(axis=0, initial=-np.inf)
+    return low - reach, high + reach
 
 
 def _reach(bulges: Array) -> float:

@@ -18,6 +18,10 @@ class Method(ABC):
     poles: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
+    def is_splitting(self) -> bool:
+        return self.poles is None
+
+    @property
     @abstractmethod
     def solver_name(self) -> str: ...
 

@@ -15,7 +15,6 @@ from gpe_dolfinx.fem.derived import Part, Terms
 from gpe_dolfinx.fem.formulas import formula, rows
 from gpe_dolfinx.fem.nodal import NodalAssembler
 from gpe_dolfinx.fem.sparse import Pattern
-from gpe_dolfinx.model.equation import Equation
 from gpe_dolfinx.runtime.parallel import total
 
 Array = np.ndarray
@@ -76,13 +75,15 @@ class Operator:
         if self.derivatives is not None:
             yield from self.derivatives.entries()
 
-    def expectation(self, x: Array) -> float:
-        self.add_product(y := np.zeros_like(x), x)
-        return float(total(self.pattern.space.comm, np.vdot(x, y).real))
-
     def diagonal(self) -> Array:
         share = None if self.derivatives is None else self.derivatives.diagonal()
         return self.pattern.diagonal(_sum(self.symmetric, share))
+
+
+def expectation(operator: Any, x: Array) -> float:
+    """Of an `Operator`, or of one over several components. Collective."""
+    operator.add_product(y := np.zeros_like(x), x)
+    return float(total(operator.pattern.space.comm, np.vdot(x, y).real))
 
 
 def assemble(assembler: Assembler, terms: Terms, block: Block, time: float) -> Operator:
@@ -111,11 +112,9 @@ def assemble(assembler: Assembler, terms: Terms, block: Block, time: float) -> O
 class Hamiltonian:
     """H = hermitian(t) + mean field − i dissipative. Operators are not to be written to."""
 
-    def __init__(self, assembler: Assembler, source: Equation | Terms) -> None:
+    def __init__(self, assembler: Assembler, terms: Terms) -> None:
         self.assembler, self.space, self.pattern = assembler, assembler.space, assembler.pattern
-        self.terms = terms = (
-            source if isinstance(source, Terms) else Terms(source, self.space.symbols)
-        )
+        self.terms = terms
         self._kept: dict[str, tuple[float, Operator]] = {}
         self._static = self._total([p for p in terms.hermitian if not p.is_driven], 0.0)
         self._driven = [part for part in terms.hermitian if part.is_driven]

@@ -215,6 +215,22 @@ class Space:
     def largest(self, values: np.ndarray) -> float:
         return self.comm.allreduce(float(values.max(initial=-np.inf)), MPI.MAX)
 
+    def least(self, values: np.ndarray) -> float:
+        return -self.largest(-values)
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The low and the high end of each axis, as two rows. Collective."""
+        return np.array([(self.least(x), self.largest(x)) for x in self.vertices.T]).T
+
+    @property
+    def extent(self) -> np.ndarray:
+        return self.bounds[1] - self.bounds[0]
+
+    def inner_points(self, cells: slice) -> np.ndarray:
+        """One in each cell, on no line of its symmetry."""
+        return self.points(cells, np.array([[0.31, 0.23, 0.17][: self.dim]]))
+
     @cached_property
     def _mesh_and_order(self) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
         return self.layout.dolfinx_mesh()

@@ -102,10 +102,6 @@ TERMS: list[Term] = []
 PARTS_OF = {"dipolar_energy": "interaction_energy"}
 
 
-def registered() -> list[Term]:
-    return TERMS
-
-
 def term(column: str | None, name: str = "", is_cubic: bool = False) -> Callable[[Any], Any]:
     def register(density: Any) -> Any:
         TERMS.append(Term(name or density.__name__, density, column, is_cubic))

@@ -132,11 +132,12 @@ class Variables:
 def compile_form(form: ufl.Form, comm: Any) -> Any:
     with collectively(comm):
         stack.require_compiler()
-    folder = cache_folder() / "forms"
+    name = f"form_{form.signature()[:20]}"
+    folder = cache_folder() / "forms" / name
     build = partial(dolfinx.fem.compile_form, comm, form, jit_options={"cache_dir": folder})
     if comm.rank > 0:
         return build()
-    with compiler_lock("forms"):
+    with compiler_lock(name):
         # FFCx would wait for ever on the source that a killed compilation left behind.
         for source in folder.glob("*.c"):
             if not source.with_suffix(".c.cached").exists():

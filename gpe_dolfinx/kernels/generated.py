@@ -56,7 +56,7 @@ def compile_function(
     path = cache_folder() / "formulas" / f"{name}.py"
     if path.exists():
         return _load(name, path)
-    with compiler_lock("formulas"):
+    with compiler_lock(name):
         if not path.exists():
             path.parent.mkdir(exist_ok=True)
             # Under a name of this process's own, since some file systems have no locks.

@@ -16,11 +16,8 @@ from gpe_dolfinx.runtime.errors import InputError, unknown_name
 # With their orders.
 SPECTRAL_SPLITTINGS = {"sp2": 2, "sp4": 4, "sp6": 6}
 ELEMENT_SPLITTINGS = {"es2": 2, "es4": 4, "es6": 6}
-SCHEME_NAMES = (
-    *("im", "cn", "re", "re2", "lcn", "two-step", "cn4", "gauss4", "gauss6"),
-    *SPECTRAL_SPLITTINGS,
-    *ELEMENT_SPLITTINGS,
-)
+SPLITTINGS = SPECTRAL_SPLITTINGS | ELEMENT_SPLITTINGS
+SCHEME_NAMES = ("im", "cn", "re", "re2", "lcn", "two-step", "cn4", "gauss4", "gauss6", *SPLITTINGS)
 HIGHEST_DEGREES = {"simplex": 4, "tensor": 12}
 _FINEST_ADAPT = 1e-14  # below which the energy has no digits
 FIELDS = ("density", "phase", "real", "imag")
@@ -150,12 +147,12 @@ class Case:
         observables = {} if self.observables is None else self.observables
         if not isinstance(observables, Mapping):
             raise InputError("observables must be a dict from names to functions f(x, u).")
+        equation = self.equation
+        taken = columns(equation.components) + ["dipolar_energy"] * bool(equation.dipolar)
         for name, function in observables.items():
             if not isinstance(name, str) or not re.fullmatch(r'[^,"\r\n]+', name):
                 raise InputError(f"The observable name {name!r} must be text without , or quotes.")
-            if name in columns(self.equation.components) + ["dipolar_energy"] * bool(
-                self.equation.dipolar
-            ):
+            if name in taken:
                 raise InputError(f"The observable {name!r} has the name of a built-in column.")
             if not callable(function):
                 raise InputError(f"The observable {name!r} must be a function f(x, u).")

@@ -182,7 +182,7 @@ def check_domain(equation: Equation, dim: int, boundary: tuple[str, ...]) -> Non
     """`boundary` is empty if the domain is not a box."""
     if equation.dipolar:
         if dim == 1 or not boundary:
-            raise InputError("dipolar needs a Box in 2D or 3D, without adapt, for its FFT.")
+            raise InputError("dipolar needs a Box in 2D or 3D, for its FFT.")
         if (dim == 2) != bool(equation.dipolar.thickness):
             raise InputError("dipolar needs a thickness in 2D, and must have none in 3D.")
     if equation.omega and dim == 1:

@@ -1,23 +1,18 @@
 """Relative paths in a case file start at that file, wherever the run is launched from."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from pathlib import Path
 
 from gpe_dolfinx.runtime.errors import InputError
+from gpe_dolfinx.runtime.messages import setting
 
 _case_folder: ContextVar[Path | None] = ContextVar("case_folder", default=None)
 
 
-@contextmanager
-def relative_to(folder: Path) -> Iterator[None]:
-    token = _case_folder.set(folder)
-    try:
-        yield
-    finally:
-        _case_folder.reset(token)
+def relative_to(folder: Path) -> AbstractContextManager:
+    return setting(_case_folder, folder)
 
 
 def resolve(path: str | os.PathLike[str]) -> Path:

@@ -93,13 +93,10 @@ def momentum(mesh: Any, summary: dict[str, Any]) -> pyvista.ImageData:
     if is_grid and is_linear and not summary["scheme"].startswith("sp"):
         scale = scale * _linear_mass(list(np.ix_(*angles[::-1])))
     for suffix, wave in waves.items():
-        values = np.asarray(wave).reshape(grid.dimensions[:dim][::-1])[
-            tuple(map(slice, counts[::-1]))
-        ]
-        for axis in np.flatnonzero(
-            ~np.broadcast_to(wraps, dim)
-        ):  # a node on a wall has half the mass
-            np.moveaxis(values, -1 - axis, 0)[[0, -1]] *= 0.5**0.5
+        values = np.asarray(wave).reshape(grid.dimensions[:dim][::-1])
+        values = values[tuple(map(slice, counts[::-1]))]
+        for axis in np.flatnonzero(~np.broadcast_to(wraps, dim)):
+            np.moveaxis(values, -1 - axis, 0)[[0, -1]] *= 0.5**0.5  # half the mass, on a wall
         spectrum = scipy.fft.fftshift(np.abs(scipy.fft.fftn(values, padded[::-1].tolist())) ** 2)
         result[f"density{suffix}"] = (scale * spectrum).ravel()
     if "" not in waves:

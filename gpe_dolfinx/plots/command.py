@@ -1,6 +1,7 @@
 """The `plot` command."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 
 from gpe_dolfinx.plots.files import MOVIES
@@ -57,7 +58,8 @@ def execute(arguments: argparse.Namespace) -> int:
             for path in draw_gallery(
                 arguments.folder, target, style, arguments.times, movie_format
             ):
-                print(f"Wrote {path}", flush=True)
+                with suppress(BrokenPipeError):  # nobody reads it, but the pictures are wanted
+                    print(f"Wrote {path}", flush=True)
     except OSError as error:
         raise OutputError(
             f"Could not write the pictures: {error}. Choose another folder with --output."

@@ -42,7 +42,8 @@ def find_room_for_matplotlib() -> None:
 @contextmanager
 def compiler_lock(name: str, shared: bool = False) -> Iterator[None]:
     """Held by one process to compile `name`, or shared by many to load it. A kill unlocks."""
-    with open(cache_folder() / f"{name}.lock", "a+") as file:
+    (folder := cache_folder() / "locks").mkdir(exist_ok=True)
+    with open(folder / name, "a+") as file:
         with suppress(OSError):  # some cluster file systems have no locks
             fcntl.flock(file, fcntl.LOCK_SH if shared else fcntl.LOCK_EX)
         yield

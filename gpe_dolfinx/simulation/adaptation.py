@@ -143,10 +143,9 @@ class Adaptation:
             f"adapt={self._goal:g} is out of reach: the estimated error is {estimates[-1]:.1e} "
             f"with {space.nodes:,} nodes"
         )
-        smallest = (-space.largest(-space.volumes[is_marked])) ** (1 / space.dim)
-        if np.argmin(estimates) < len(
-            estimates
-        ) - _PATIENCE or smallest < _SMALLEST_CELL * space.largest(np.abs(space.vertices)):
+        smallest = space.least(space.volumes[is_marked]) ** (1 / space.dim)
+        has_stalled = np.argmin(estimates) < len(estimates) - _PATIENCE
+        if has_stalled or smallest < _SMALLEST_CELL * np.abs(space.bounds).max():
             raise NumericalError(
                 f"{reached}, and falls no further. Does the initial state jump, or is it zero? "
                 "Does the potential have a well of infinite energy? If not, ask for less."

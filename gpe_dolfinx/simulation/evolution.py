@@ -37,6 +37,7 @@ from gpe_dolfinx.schemes.running import RunningScheme
 from gpe_dolfinx.simulation import preflight, resources
 from gpe_dolfinx.simulation.adaptation import Adaptation, Adapted
 from gpe_dolfinx.simulation.initial_state import InitialValues
+from gpe_dolfinx.simulation.watching.memory import Memory
 from gpe_dolfinx.solvers.assembled import AssembledStepper
 from gpe_dolfinx.solvers.eigenvalues import slepc
 from gpe_dolfinx.solvers.petsc_tools import KSP_PREFIX, SNES_PREFIX, check_options, is_given
@@ -92,7 +93,7 @@ class Evolution:
         self.modes: list[dict[str, float]] | None = None
         self.growth_rate: float | None = None  # the largest, also of those beyond the list
         self._found_modes: tuple[np.ndarray, list[Mode]] | None = None
-        self.watched: dict[str, Any] = {}  # what has been seen of its errors
+        self.watched: Memory = {}
 
         self.energy_shift, self._is_spectral = 0.0, case.scheme in SPECTRAL_SPLITTINGS
         kind = case.elements

@@ -48,13 +48,12 @@ class _Prober:
 
     def __init__(self, space: Space) -> None:
         self._space, self._keys = space, space.layout.cell_keys()
-        self._point = np.array([[0.31, 0.23, 0.17][: space.dim]])
 
     def __call__(self, function: Callable[[Array], Array]) -> dict[str, Any]:
         space, sums = self._space, np.zeros(2, dtype=complex)
         with collectively(space.comm):
             for cells in space.chunks(1):
-                values = rows(function(space.points(cells, self._point)))
+                values = rows(function(space.inner_points(cells)))
                 weighted = (
                     values @ scattered(self._keys[cells]) @ np.sqrt(np.arange(1, len(values) + 1))
                 )

@@ -11,7 +11,7 @@ from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.formulas import Sampled
 from gpe_dolfinx.fem.space import Space, element
 from gpe_dolfinx.fem.symbols import symbols_of
-from gpe_dolfinx.model.case import ELEMENT_SPLITTINGS, SPECTRAL_SPLITTINGS, Case
+from gpe_dolfinx.model.case import ELEMENT_SPLITTINGS, SPECTRAL_SPLITTINGS, SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
 from gpe_dolfinx.model.equation import Equation, check_domain, dissipation
 from gpe_dolfinx.model.functions import sample_real, sample_rows
@@ -36,9 +36,9 @@ def check_combination(case: Case, dim: int) -> None:
     """Refuse parts that do not go together."""
     box = case.domain if isinstance(case.domain, Box) else None
     for equation in equations(case):
-        check_domain(
-            equation, dim, box.boundary if box and not (case.adapt and equation.dipolar) else ()
-        )
+        check_domain(equation, dim, box.boundary if box else ())
+        if case.adapt and equation.dipolar:
+            raise InputError("dipolar does not go with adapt, since its FFT needs equal cells.")
     if case.adapt and box and "periodic" in box.boundary:
         raise InputError(
             "adapt cannot refine a periodic box, whose opposite sides would no longer match. Use "
@@ -68,7 +68,7 @@ def check_combination(case: Case, dim: int) -> None:
 
 def _check_dissipation_and_ramps(case: Case) -> None:
     equation, scheme = case.equation, case.scheme
-    goes_back = scheme == "cn4" or (SPECTRAL_SPLITTINGS | ELEMENT_SPLITTINGS).get(scheme, 2) > 2
+    goes_back = scheme == "cn4" or SPLITTINGS.get(scheme, 2) > 2
     if equation.damping and goes_back:
         raise InputError(
             f"{scheme} cannot do damping: its backward substeps would amplify the short waves. Use "
@@ -79,8 +79,7 @@ def _check_dissipation_and_ramps(case: Case) -> None:
             "energy_shift does not go with damping, whose chemical_potential already takes out the "
             "common phase."
         )
-    is_splitting = scheme in SPECTRAL_SPLITTINGS | ELEMENT_SPLITTINGS
-    if equation.dipolar and is_splitting and goes_back and (causes := dissipation(equation)):
+    if equation.dipolar and SPLITTINGS.get(scheme, 2) > 2 and (causes := dissipation(equation)):
         raise InputError(
             f"{scheme} cannot keep its order with dipolar and {causes[0]}. Use {scheme[:2]}2, or "
             "gauss4 or gauss6."

@@ -172,8 +172,10 @@ class FolderRecorder(Recorder):
 
         summary = on_first_rank(self._comm, earlier_summary)
         self.error_estimate = summary.get("error_estimate") if is_finished else None
-        kinds, evolution = ["check"] * bool(self.error_estimate), self._evolution
-        listed = summary.get("modes") or []
+        listed, evolution = summary.get("modes") or [], self._evolution
+        if evolution.case.modes not in (0, len(listed)):
+            self.error_estimate = None  # it does not cover the new ones
+        kinds = ["check"] * bool(self.error_estimate)
         if evolution.case.modes in (0, len(listed)) and (self.path / modes.TABLE).exists():
             evolution.modes, evolution.growth_rate = listed or None, summary.get("growth_rate")
             kinds.append("modes")

@@ -13,9 +13,9 @@ import psutil
 from petsc4py import PETSc
 
 from gpe_dolfinx.fem.space import element
-from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, Case
+from gpe_dolfinx.model.case import SPECTRAL_SPLITTINGS, SPLITTINGS, Case
 from gpe_dolfinx.model.domains import Box
-from gpe_dolfinx.model.equation import mixing
+from gpe_dolfinx.model.equation import is_driven, mixing
 from gpe_dolfinx.model.initial import Sought
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.simulation.preflight import states
@@ -58,6 +58,10 @@ def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) ->
         searching = 80 * entries + (1000 + 250 * case.modes) * nodes
     if case.equation.dipolar:  # the kernel, the transforms, and two fields
         needed += 160 * nodes * (ranks if case.scheme in SPECTRAL_SPLITTINGS else 1) + 24 * samples
+    if is_driven(case.equation):  # the points, and the samples of each stage of a step
+        points = cells * len(reference.weights)
+        stages = {4: 7, 6: 12}.get(SPLITTINGS.get(case.scheme, 0), _STAGES.get(case.scheme, 2))
+        needed += 8 * (dim * points + stages * samples)
     count = case.equation.components
     links = count * (count - 1) * bool(mixing(case.equation))  # channels, at most
     if solver == "assembled":

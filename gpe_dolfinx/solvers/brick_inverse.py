@@ -38,7 +38,7 @@ class BrickSweeps:
         low, high = bricks.load_rows(rows, self._bricks.shape[0], matrix, self._per_mass)
         if self._space.comm.size == 1:
             return low, high
-        return -self._space.largest(np.array(-low)), self._space.largest(np.array(high))
+        return self._space.least(np.array(low)), self._space.largest(np.array(high))
 
     def take(self, matrix: Array) -> tuple[float, float]:
         """Take the local part from its matrix. Returns its least and largest value."""

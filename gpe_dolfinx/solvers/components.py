@@ -88,11 +88,8 @@ class CoupledPreconditioner(Preconditioner):
                 load = np.add(links, load, out=links)
             square = space.dot(load, load)
             squares[1] += square
-            if (
-                (share := goal / math.sqrt(len(self._blocks)))
-                < (norm := math.sqrt(square))
-                < math.inf
-            ):
+            share, norm = goal / math.sqrt(len(self._blocks)), math.sqrt(square)
+            if share < norm < math.inf:
                 block.improve(change, load, norm, min(0.3, share / norm))
                 self.iterations, block.iterations = self.iterations + block.iterations, 0
         if has_links:

@@ -66,7 +66,7 @@ class PinnedSolver:
         self.hessian, self.pins, self._space = hessian, pins, hessian.space
         self.factors = inverse if isinstance(inverse, HessianFactors) else None
         self._inverse = inverse.solve if isinstance(inverse, HessianFactors) else inverse
-        self._images = stacked(self._inverse, pins.loads)
+        self._images, self._shapes = stacked(self._inverse, pins.loads), pins.loads / hessian.lumped
         self._schur = self._space.dots(pins.loads, self._images)
 
     def precondition(self, load: Array) -> Array:
@@ -74,21 +74,33 @@ class PinnedSolver:
         shares = self._space.dots(self.pins.loads, x[None])[:, 0]
         return x - combined(np.linalg.solve(self._schur, shares), self._images)
 
+    def _definite(self, load: Array) -> Array:
+        """`precondition`, and positive on the pins too, where rounding may leave all of a load."""
+        shares = self._schur @ self._space.dots(self._shapes, load[None])[:, 0]
+        return self.precondition(load) + combined(shares, self._shapes)
+
+    def product(self, v: Array, operator: Map | None = None) -> Array:
+        """Of the Hessian or another operator, released from the pins and regular along them."""
+        shares = self._space.dots(self.pins.loads, v[None])[:, 0]
+        stiffness = combined(np.linalg.solve(self._schur, shares), self.pins.loads)
+        free = v - combined(shares, self._shapes)
+        return self.pins.released((operator or self.hessian.times)(free)) + stiffness
+
     def _callback(self, function: Map) -> Callable[..., None]:
         space, like = self._space, self.hessian.like
         return lambda _, x, y: write(space, y, function(read(space, x, like)))
 
     def configure(self, ksp: PETSc.KSP, tolerance: float) -> None:
-        """For a matrix that gives the Hessian's product, released from the pins."""
+        """For a matrix that gives `product`."""
         ksp.setType("minres" if self.factors is None else "fgmres")
         ksp.setTolerances(tolerance, 0, 1e30, _MOST_ITERATIONS if self.factors is None else 20)
-        precondition(ksp, SimpleNamespace(apply=self._callback(self.precondition)))
+        precondition(ksp, SimpleNamespace(apply=self._callback(self._definite)))
 
     def _iterate(
         self, load: Array, operator: Map, kind: str, tolerance: float
     ) -> tuple[Array, str]:
         ksp, x = PETSc.KSP().create(self._space.comm), np.zeros_like(load)
-        product = self._callback(lambda v: self.pins.released(operator(v)))
+        product = self._callback(lambda v: self.product(v, operator))
         ksp.setOperators(shell(wrap(self._space, x), SimpleNamespace(mult=product)))
         self.configure(ksp, tolerance)
         ksp.setType(kind)

@@ -99,12 +99,8 @@ class StepMatrix(_Shell):
         return self.real + 0.5j * self.theta * self.symmetric
 
     def diagonal(self) -> Array:
-        imag = (
-            self.theta
-            / 2
-            * Operator(self.pattern, self.symmetric, None, self.derivatives).diagonal()
-        )
-        return self.pattern.diagonal(self.real) + 1j * imag
+        hermitian = Operator(self.pattern, self.symmetric, None, self.derivatives)
+        return self.pattern.diagonal(self.real) + 0.5j * self.theta * hermitian.diagonal()
 
 
 class CoupledStepMatrix(_Shell):

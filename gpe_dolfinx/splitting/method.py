@@ -11,7 +11,7 @@ import numpy as np
 
 from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.fields import Wave
-from gpe_dolfinx.fem.formulas import Call, Sampled, Timed, formula, number_at, rows
+from gpe_dolfinx.fem.formulas import Call, Formula, Sampled, Timed, formula, number_at, rows
 from gpe_dolfinx.fem.method import Method
 from gpe_dolfinx.kernels.pointwise import turn_nodes
 from gpe_dolfinx.kernels.team import Phase, Team, in_turn
@@ -74,58 +74,58 @@ class Splitting(Method):
 
     def _plan(self, state: Array, work: Array, pieces: list[range], team: Team) -> None:
         """`pieces` are the runs of nodes that the local flow takes at once."""
-        terms, dim, length = self.terms, self._space.dim, self._tau * self.terms.friction
-        state, work, x = rows(state), rows(work), self._points()
-        self._work, self._parts = work, [slice(run.start, run.stop) for run in pieces]
-        self._static = {
-            name: self._at_nodes(source, 0.0)
-            for name, source in terms.values.items()
-            if isinstance(source, Sampled) and not source.is_driven
-        }
-        self._driven = {
-            name: source
-            for name, source in terms.values.items()
-            if isinstance(source, Sampled) and source.is_driven
-        }
+        self._work, self._parts = rows(work), [slice(run.start, run.stop) for run in pieces]
+        self._gather_values(rows(state), x := self._points())
+        self._bind(self._choose_local_flow(x), rows(state), x)
+        self._plan_jobs(rows(state), team)
+
+    def _gather_values(self, state: Array, x: Array) -> None:
+        terms = self.terms
+        sampled = {name: s for name, s in terms.values.items() if isinstance(s, Sampled)}
+        self._driven = {name: s for name, s in sampled.items() if s.is_driven}
+        self._static = {n: self._at_nodes(s, 0.0) for n, s in sampled.items() if not s.is_driven}
         self._far = None
         if terms.far_strength is not None:
             self._far = _FarField(self._new_far_field(), state[0])
             self._static[terms.symbols.far(terms.density(terms.u)).name] = self._far.potential
         # Each local flow has its own samples, so that a step is one job for the team.
+        shared = terms.values | self._static | {"tau": self._tau}
         self._stages: list[Any] = [
-            terms.values
-            | self._static
-            | {"tau": self._tau}
-            | {name: np.zeros(x.shape[1]) for name in self._driven}
-            for _ in self._times
+            shared | {name: np.zeros(x.shape[1]) for name in self._driven} for _ in self._times
         ]
+
+    def _choose_local_flow(self, x: Array) -> Formula:
+        """A turn of the phases, with a decay or without, or a Runge–Kutta step. Its formula."""
+        terms, dim = self.terms, self._space.dim
         self._mixing, self._decay = None, None
         if local_links(terms) or terms.has_feedback:
             stages: list[Any] = [values | {"x": x} for values in self._stages]
             self._mixing = Mixing(self._space, terms, self.order, stages)
-        elif terms.dissipative:
+            return self._mixing.formula
+        if terms.dissipative:
             losses = formula(dim, *(terms.local(terms.dissipative, k) for k in terms.diagonal))
-            rates = losses.at_nodes(self._stages[0] | {"x": x}, np.empty(work.shape[::-1]))
+            rates = losses.at_nodes(self._stages[0] | {"x": x}, np.empty(self._work.shape[::-1]))
             self._decay = cache(lambda time: np.exp(-time * rates.T, order="C"))
-        local = (
-            self._mixing.formula
-            if self._mixing
-            else formula(dim, terms.local_energies(terms.diagonal))
-        )
+        return formula(dim, terms.local_energies(terms.diagonal))
+
+    def _bind(self, local: Formula, state: Array, x: Array) -> None:
+        """The calls hold the memory that the tasks know only by its address."""
         self._timed: list[tuple[float, Call]] = []
 
         def bound(stage: int, waves: Array) -> list[Call]:
             values = self._stages[stage]
             fields = [*x[: local.program.axes], *(values[name] for name in local.program.fields)]
-            made = [Call(local, values, list(waves), fields) for _ in pieces]
+            made = [Call(local, values, list(waves), fields) for _ in self._parts]
             if any(isinstance(values[name], Timed) for name in local.program.numbers):
                 self._timed += [(self._times[stage], call) for call in made]
             return made
 
+        count = len(self._stages) if self.terms.is_driven else 1
+        self._calls, self._readers = [bound(k, self._work) for k in range(count)], bound(0, state)
+
+    def _plan_jobs(self, state: Array, team: Team) -> None:
+        work, length = self._work, self._tau * self.terms.friction
         shares = [share * self._tau for share in self._composition.local]
-        # They hold the memory that the tasks know only by its address.
-        self._calls = [bound(k, work) for k in range(len(shares) if terms.is_driven else 1)]
-        self._readers = bound(0, state)
         *flows, last = map(self._local_flow, cycle(self._calls), shares)
         is_turn = not (self._mixing or self._decay)
         if is_turn:
@@ -133,7 +133,7 @@ class Splitting(Method):
         else:
             flows[0] = in_turn(self._copies(work, state), flows[0])
         store = self._copies(state, work)
-        if terms.is_cubic and is_turn:  # then the last turn cannot fail
+        if self.terms.is_cubic and is_turn:  # then the last turn cannot fail
             last, store = [], self._turn_into(state, self._calls[-1], shares[-1])
         phases = map(self._then_kinetic, flows, (s * length for s in self._composition.kinetic))
         if self._far is None:

@@ -105,7 +105,7 @@ class CoupledEnergy(Sphere):
         for spinor in spinors.T[: 4 * count]:
             uniform = self.terms.values | {"u": np.outer(spinor, np.ones(space.size))}
             matrix = self.assembler.weighted_mass(self.assembler.bind(self._own, uniform))
-            found.append(-space.largest(-2 * self.pattern.diagonal(matrix) / self.lumped))
+            found.append(space.least(2 * self.pattern.diagonal(matrix) / self.lumped))
         return np.array(found)
 
     def at(self, direction: Array) -> Point:

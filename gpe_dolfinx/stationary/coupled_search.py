@@ -1,7 +1,7 @@
 """The search for several components, which may share a cloud, part, or form stripes."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ _TRACE = 0.02  # of a component where it is not meant to be, from which it can g
 
 
 class CoupledSearch(Search):
+    _tries_wells = False
+
     def _check_existence(self, energy: CoupledEnergy) -> None:
         masses = energy.constraints.masses
         if masses is None:  # with the total alone, any component may take it all
@@ -31,9 +33,6 @@ class CoupledSearch(Search):
                 existence.check_attraction(energy.space.dim, beta * mass, own.kinetic)
             if mass or energy.constraints.masses is None:
                 rotating.check_trap(own)
-
-    def _finish(self, energy: Any, points: Iterable[Point], tolerance: float) -> Point:
-        return self._descend(energy, lowest(energy, self._minima(energy, points)), tolerance)
 
     def _solve_afresh(self, energy: Any, tolerance: float) -> Point:
         if not (omega := self._equation.omega):
@@ -57,7 +56,7 @@ def _textures(energy: CoupledEnergy, cloud: Point) -> Iterator[Array]:
     x = starts.unit_coordinates(energy).T
     x -= np.array([[own.mean(view, along)] for along in x])
     x /= np.sqrt([[max(own.mean(view, along**2), 1e-300)] for along in x])
-    tilt = np.tanh(np.array([1, 0.7, 0.4])[: space.dim] @ x)  # along no axis or diagonal
+    tilt = np.tanh(starts.TILT[: space.dim] @ x)
     # The shapes do not depend on the shares that the constraints have given the components.
     shapes = np.array([each.u for _, each in energy.each_component(cloud)])
 

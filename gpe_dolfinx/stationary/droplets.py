@@ -1,17 +1,18 @@
 """The search for a dipolar gas, which may bind itself, or break up into a row of droplets."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from gpe_dolfinx.fem.operators import expectation
 from gpe_dolfinx.fem.symbols import FAR
 from gpe_dolfinx.runtime.errors import NumericalError
 from gpe_dolfinx.runtime.messages import warn
 from gpe_dolfinx.stationary import existence, rotating, starts
 from gpe_dolfinx.stationary.energy import Energy, Point
-from gpe_dolfinx.stationary.search import Search, lowest
+from gpe_dolfinx.stationary.search import Search
 
 Array = np.ndarray
 
@@ -20,6 +21,8 @@ _NEEDLE = 1.5  # the mean k² h² of a state that is a cell or two across
 
 
 class DipolarSearch(Search):
+    _tries_wells = False
+
     def _check_existence(self, energy: Any) -> None:
         rotating.check_trap(energy)
 
@@ -46,13 +49,10 @@ class DipolarSearch(Search):
             return point
         spacing = energy.space.box_layout.lattice.spacing
         kinetic = next(part for part in energy.terms.hermitian if part.term.name == "kinetic")
-        steepness = energy.hamiltonian.operator(kinetic, 0.0).expectation(point.u) / energy.kinetic
+        steepness = expectation(energy.hamiltonian.operator(kinetic, 0.0), point.u) / energy.kinetic
         if steepness * min(spacing) ** 2 > _NEEDLE * energy.mass:
             raise existence.Collapse
         return point
-
-    def _finish(self, energy: Energy, points: Iterable[Point], tolerance: float) -> Point:
-        return self._descend(energy, lowest(energy, self._minima(energy, points)), tolerance)
 
     def _starts_at_rest(self, energy: Energy) -> Iterator[Point]:
         cloud = starts.cloud(energy)

@@ -58,12 +58,9 @@ class Landscape:
             self.node_potential = potential.diagonal()
             self.node_potential /= self.pattern.diagonal(self.mass_matrix)
         # On a wall V may be singular, and does not matter.
-        self.lowest_potential = -self.space.largest(
-            -np.delete(self.node_potential, self.space.fixed)
-        )
+        self.lowest_potential = self.space.least(np.delete(self.node_potential, self.space.fixed))
         np.maximum(self.node_potential, self.lowest_potential, out=self.node_potential)
-        extent = max(self.space.largest(x) + self.space.largest(-x) for x in self.space.vertices.T)
-        self.least_scale = self.kinetic / extent**2
+        self.least_scale = self.kinetic / self.space.extent.max() ** 2
 
     def shifted(self, point: Point, shift: float) -> Operator:
         """H(|u|²) − shift M, in arrays of its own."""
@@ -161,20 +158,13 @@ class Energy(Landscape, Sphere):
             return stiffness + self._softest < 0
         if self.terms.is_cubic:
             matrix = self._weighted_by(self._stiffness, self.space.zeros())
-            return (
-                self.space.largest(
-                    -self.pattern.diagonal(matrix + self._softest * self.mass_matrix)
-                )
-                > 0
-            )
+            matrix += self._softest * self.mass_matrix
+            return self.space.least(self.pattern.diagonal(matrix)) < 0
         slope, u = formula(self.space.dim, self._stiffness), np.logspace(-6, 6, 200) + 0j
         if slope.program.axes or slope.program.fields:
             return True
-        return bool(
-            (
-                slope.at_nodes(self.terms.values | {"u": u}, np.empty((len(u), 1))) < -self._softest
-            ).any()
-        )
+        slopes = slope.at_nodes(self.terms.values | {"u": u}, np.empty((len(u), 1)))
+        return bool((slopes < -self._softest).any())
 
     def _bind(self, expression: Expr, u: Array) -> Bound:
         return self.assembler.bind(

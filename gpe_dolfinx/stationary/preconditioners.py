@@ -56,6 +56,13 @@ def _stiffened(energy: Landscape, point: Point) -> tuple[float, Array]:
     return sigma, matrix
 
 
+def _weights(lowest: float) -> Array:
+    """Of the sweeps for a spectrum from there up to one."""
+    lowest = min(0.25, lowest)
+    count = 1 + min(1000, math.ceil(0.75 / math.sqrt(lowest)))
+    return chebyshev_weights((1 + lowest) / 2, (1 - lowest) / 2, count)
+
+
 class PolynomialPreconditioner:
     """A Chebyshev polynomial in H − μ + σ, plus the repulsion's stiffness. It needs no reductions.
 
@@ -71,20 +78,15 @@ class PolynomialPreconditioner:
         # Scaled by these sums, no eigenvalue is above one.
         sums = energy.pattern.times(np.abs(self._matrix), np.ones(space.size))
         self._scale = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
-        self._lowest = min(0.25, sigma * energy.mass / space.dot(point.u, sums * point.u))
-        self.degree = min(1000, math.ceil(0.75 / math.sqrt(self._lowest)))
+        self.weights = _weights(sigma * energy.mass / space.dot(point.u, sums * point.u)).real
 
     def solve(self, load: Array) -> Array:
         pattern = self._energy.pattern
         x, step, product = np.zeros((3, len(load)), dtype=load.dtype)
-        centre, radius = (1 + self._lowest) / 2, (1 - self._lowest) / 2
-        ratio = radius / centre
-        chebyshev_update(x, step, product, load, self._scale, 1 / centre, 0.0)
-        for _ in range(self.degree):
-            pattern.add(product, x, None, self._matrix)
-            pattern.space.halo.accumulate(product)
-            previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
-            weights = 2 * ratio / radius, ratio * previous
+        for sweep, weights in enumerate(self.weights.tolist()):
+            if sweep:
+                pattern.add(product, x, None, self._matrix)
+                pattern.space.halo.accumulate(product)
             chebyshev_update(x, step, product, load, self._scale, *weights)
         return x
 
@@ -98,7 +100,9 @@ class GradedPreconditioner:
 
     def update(self, point: Point) -> None:
         (method := self._method).update(point)
-        if isinstance(method, PolynomialPreconditioner) and self._budget.is_spent(method.degree):
+        if not isinstance(method, PolynomialPreconditioner):
+            return
+        if self._budget.is_spent(len(method.weights) - 1):
             factors = SymmetricFactors(self._energy.pattern)
             self._method = DirectPreconditioner(self._energy, factors)
             self._method.update(point)
@@ -124,9 +128,7 @@ class BrickPreconditioner:
         if not self._is_real:  # the soft modes of vortices gain nothing from more sweeps
             sigma = max(sigma, energy.spread(point) / 8)
         self._typical = energy.mean(point, sums)
-        lowest = min(0.25, sigma / self._typical)
-        count = min(1000, 1 + math.ceil(0.75 / math.sqrt(lowest)))
-        self._weights = chebyshev_weights((1 + lowest) / 2, (1 - lowest) / 2, count)
+        self._weights = _weights(sigma / self._typical)
 
     def solve(self, load: Array) -> Array:
         if self._is_real and np.iscomplexobj(load):

@@ -33,7 +33,7 @@ def check_trap(energy: Landscape) -> None:
     sides = np.zeros(space.size, dtype=bool)
     for axis, ends in enumerate(space.lattice.bounds[:2]):
         sides |= np.isclose(x[:, axis, None], ends).any(axis=1)
-    weakest = -space.largest(-rise[sides] / np.maximum(centrifugal[sides], 1e-300))
+    weakest = space.least(rise[sides] / np.maximum(centrifugal[sides], 1e-300))
     if 1e-4 < weakest <= 1 + 1e-9:
         raise NumericalError(
             f"No ground state exists: the rotation, omega = {equation.omega:g}, is at least as "

@@ -76,6 +76,8 @@ def report_on(point: Point, fixed: Any, method: str, iterations: int, seconds: f
 
 
 class Search:
+    _tries_wells = True  # unless a search has starts of its own
+
     def __init__(self, wanted: GroundState, equation: Equation, poll: Callable[[], None]) -> None:
         """`poll` is called on all ranks after each iteration, and may raise to end the search."""
         self._wanted, self._poll = wanted, poll
@@ -248,11 +250,12 @@ class Search:
                 self._has_collapsed = True
 
     def _finish(self, energy: Energy, points: Iterable[Point], tolerance: float) -> Point:
-        if not energy.can_focus:
+        if self._tries_wells and not energy.can_focus:
             (point,) = points
             return self._descend(energy, point, tolerance)
         best = lowest(energy, self._minima(energy, points))
-        best = lowest(energy, self._minima(energy, [best, wells.kicked(energy, best)]))
+        if self._tries_wells:
+            best = lowest(energy, self._minima(energy, [best, wells.kicked(energy, best)]))
         return self._descend(energy, best, tolerance)
 
     def _guess(self, energy: Energy) -> Point:
@@ -296,7 +299,7 @@ def _support(coarse: Solved, space: Space) -> Box | None:
     inside = coarse.space.coordinates()[size > 1e-7 * coarse.space.largest(size)]
     bounds, cells = [], []
     for x, (low, high), count in zip(inside.T, box.bounds, box.cells, strict=True):
-        width, start, end = (high - low) / count, -space.largest(-x), space.largest(x)
+        width, start, end = (high - low) / count, space.least(x), space.largest(x)
         margin = 0.08 * (end - start) + space.comm.size * width
         first = max(0, math.floor((start - margin - low) / width))
         last = min(count, math.ceil((end + margin - low) / width))

@@ -8,11 +8,13 @@ from gpe_dolfinx.stationary.energy import Point
 
 Array = np.ndarray
 
+TILT = np.array([1, 0.7, 0.4])  # along no axis or diagonal
+
 
 def unit_coordinates(energy: Any) -> Array:
     """The nodes, with the domain's bounding box scaled to (−1, 1) on each axis."""
     space = energy.space
-    low, high = np.array([(-space.largest(-x), space.largest(x)) for x in space.vertices.T]).T
+    low, high = space.bounds
     x = (2 * space.coordinates() - low - high) / (high - low)
     for axis in x.T:  # a ghost across a periodic seam takes its owner's position
         values = axis.copy()
@@ -33,7 +35,7 @@ def cloud(energy: Any) -> Point:
     if energy.is_attractive:
         # A uniform or symmetric state may be a saddle, which no method leaves by itself.
         depth += max(1e-3 * space.largest(depth), 1e-30) * (x**2).sum(axis=1)
-        envelope *= 1 + 1e-5 * x @ [1, 0.7, 0.4][: space.dim]
+        envelope *= 1 + 1e-5 * x @ TILT[: space.dim]
     envelope[space.fixed] = 0
     best = None
     for width in (space.largest(depth) or 1.0) * 0.25 ** np.arange(16):

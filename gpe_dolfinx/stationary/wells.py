@@ -10,11 +10,11 @@ import numpy as np
 
 from gpe_dolfinx.stationary.energy import Energy, Point
 from gpe_dolfinx.stationary.linear import SymmetricSolver
+from gpe_dolfinx.stationary.starts import TILT
 
 Array = np.ndarray
 
 _MOST_PLACES, _MOST_STARTS = 24, 8
-_TILT = np.array([1, 0.7, 0.4])  # along no axis or diagonal
 
 
 class Wells:
@@ -23,7 +23,7 @@ class Wells:
         self._energy, self._space = energy, energy.space
         space = self._space
         self._x = space.coordinates()[: space.owned]
-        self._extent = np.array([space.largest(x) + space.largest(-x) for x in space.vertices.T])
+        self._extent = space.extent
         periodic = space.lattice.periodic if space.lattice else (False,) * space.dim
         self._is_periodic = np.array(periodic)
         self._is_free = np.isin(np.arange(space.owned), space.fixed, invert=True)
@@ -38,7 +38,7 @@ class Wells:
         depth = SymmetricSolver(energy, load).solve(like, operator, load, 1e-8)
         depth = np.abs(like.u if depth is None else depth)
         # The tilt chooses among equals, and on any number of ranks alike.
-        depth[: space.owned] *= 1 + 1e-5 * self._x / self._extent @ _TILT[: space.dim]
+        depth[: space.owned] *= 1 + 1e-5 * self._x / self._extent @ TILT[: space.dim]
         space.halo.update(depth)
         return depth / space.largest(depth)
 
@@ -97,7 +97,7 @@ class Wells:
 def kicked(energy: Energy, point: Point) -> Point:
     """The state made lopsided, which a minimum undoes and a saddle does not."""
     space = energy.space
-    x = space.coordinates() @ _TILT[: space.dim]
+    x = space.coordinates() @ TILT[: space.dim]
     space.halo.update(x)
     x -= energy.mean(point, x)
     spread = math.sqrt(max(energy.mean(point, x**2), 1e-300))

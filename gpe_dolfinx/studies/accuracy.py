@@ -110,7 +110,7 @@ class Planner:
             in_space = min(in_space, loop.watch.memory["at first"]["mesh"])
         is_spectral, dim = case.scheme in SPECTRAL_SPLITTINGS, loop.evolution.space.dim
         p, q = loop.evolution.method.order, 12 if is_spectral else case.degree + 1
-        is_splitting = loop.evolution.method.poles is None
+        is_splitting = loop.evolution.method.is_splitting
         # The shares of the error that make steps × nodes least.
         share = (q / (q + dim * p) if self._is_box else 0.25) if case.steps else 0
         goals = 0.8 * self._goal * share, 0.8 * self._goal * (1 - share)

@@ -39,6 +39,7 @@ class Estimate:
     total: float
     density: float
     is_reliable: bool
+    modes: float | None = None
 
 
 def bare(case: Case, **changes: Any) -> Case:
@@ -52,6 +53,12 @@ def with_cells(case: Case, factor: float) -> Case:
     rounded = math.ceil if factor > 1 else round
     cells = [max(min(n, 2), rounded(n * factor - 1e-9)) for n in box.cells]
     return replace(case, domain=Box(box.bounds, cells, box.boundary))
+
+
+def with_higher_degree(case: Case) -> Case:
+    """Which may be more than a user may ask for."""
+    checks.store(finer := copy(case), degree=case.degree + 1)
+    return finer
 
 
 def has_jumps(case: Case, comm: Any) -> bool:
@@ -191,10 +198,10 @@ class Check:
     def _has_resonated(self, values: Array) -> bool:
         """A splitting's longer step may excite the mesh's shortest waves."""
         gap = self._points.norm(values - self._points.own)
-        return self._run.method.poles is None and self._last_tail > 1.5 * self._tail + gap / 10
+        return self._run.method.is_splitting and self._last_tail > 1.5 * self._tail + gap / 10
 
     def _in_space(self, case: Case, values: Array, in_time: float) -> Array:
-        if self._run.method.poles is None:  # a splitting's error in time depends on the mesh
+        if self._run.method.is_splitting:  # a splitting's error in time depends on the mesh
             case, values = self._case, self._points.own
         if not isinstance(case.domain, Box):
             if case.degree > 1 and in_time:  # a cheap look at whether the mesh matters
@@ -202,9 +209,7 @@ class Check:
                 gain = np.clip(self._last_tail / self._tail, 2, 30)
                 if theirs is not None and self._points.norm(theirs - values) < gain * in_time / 3:
                     return (theirs - values) / gain
-            finer = copy(case)
-            checks.store(finer, degree=case.degree + 1)  # which may be more than a user may ask for
-            return 1.15 * (values - self._companion(finer))
+            return 1.15 * (values - self._companion(with_higher_degree(case)))
         order = order_in_space(case)
 
         def by_finer(factor: float) -> Array:

@@ -153,12 +153,13 @@ class Study:
         return evolution
 
     def _measure(self, variant: Variant) -> Row:
-        case, reference = variant.of(self._case), self._reference if self._wanted else None
+        case = replace(variant, scheme="re").of(self._case)  # the scheme may be refused
+        reference = self._reference if self._wanted else None
         space = self._shared[variant.cells].space
         assert space is not None
         is_box = isinstance(case.domain, Box)
         row = {
-            "scheme": case.scheme,
+            "scheme": variant.scheme,
             "cells": case.domain.cells[0]
             if is_box
             else space.comm.allreduce(len(space.cell_nodes)),
@@ -170,7 +171,7 @@ class Study:
             "energies": [],
         }
         try:
-            preflight.check_combination(case, space.dim)
+            preflight.check_combination(variant.of(self._case), space.dim)
         except InputError as error:
             return row | {"message": str(error)}
         with _quietly():

@@ -24,11 +24,23 @@ type Folder = str | os.PathLike[str] | None
 _FINEST = 1e-11
 
 
+def _check_modes(loop: Loop, options: Options) -> float | None:
+    from gpe_dolfinx.studies.check_modes import error_of_modes  # scipy.optimize is slow to import
+
+    try:
+        return error_of_modes(loop.evolution, options)
+    except GPEError as error:
+        warn("check", f"The modes have no error estimate, since a finer mesh gave none. {error}")
+        return None
+
+
 def _check(loop: Loop, options: Options, known: Estimate | None = None) -> None:
     if loop.summary["status"] != "completed" or loop.summary["error_estimate"]:
         return
     try:
         estimate = known or Check(loop, options).estimate()
+        if loop.evolution.modes:
+            estimate = replace(estimate, modes=_check_modes(loop, options))
     except Interrupted:
         loop.amend(status="stopped", message="The run is complete, but its check was stopped.")
         return

@@ -203,6 +203,12 @@ def test_compare_computes_its_reference_and_ground_state_once(tmp_path):
     assert np.log2(errors[::2] / errors[1::2]) == pytest.approx(2, abs=0.1)
 
 
+def test_compare_marks_the_schemes_that_a_case_cannot_have(cli, tmp_path):
+    options = "--schemes", "es2,sp2,re", "--steps", 4, "--reference", "re:8", "--output", tmp_path
+    assert "es2 needs elements" in cli("compare", SMALL, "--degree", 2, *options)
+    assert [row["status"] for row in errors_table(tmp_path)] == ["failed", "failed", "completed"]
+
+
 def test_compare_across_meshes(cli, tmp_path):
     options = ("--steps", 8, "--cells", "28,56", "--reference", "re:8:224", "--output", tmp_path)
     cli("compare", SMALL, *options)

@@ -207,5 +207,22 @@ def test_all_the_modes_of_a_mesh():
     assert found == pytest.approx(np.sqrt(e * (e + 4)))
 
 
+@pytest.mark.parametrize(
+    ("cells", "more"), [(96, {}), (24, {"degree": 2}), (40, {"scheme": "sp2"})], ids=str
+)
+def test_the_check_tells_the_error_of_the_frequencies(cells, more):
+    case = Case(Box((-12, 12), cells), trapped(100), GroundState(), modes=5, **more)
+    summary, known = run(case, check=True).summary, KNOWN["line"][1]
+    gaps = np.subtract([mode["frequency"] for mode in summary["modes"]], known)
+    assert summary["error_estimate"]["modes"] == pytest.approx(abs(gaps).max() / known[-1], rel=0.3)
+
+
+@pytest.mark.parametrize(("cells", "beta"), [(6, 1.7), (8, 3), (9, 1), (10, 1)])
+def test_a_uniform_gas_whose_rounding_errors_are_uniform_too(cells, beta):
+    box, mass = Box([(0, 2 * np.pi)] * 3, cells, "periodic"), (2 * np.pi) ** 3
+    found = omegas(box, Equation(beta=beta), StationaryState(1, mass=mass), modes=6, scheme="sp2")
+    assert found == pytest.approx([np.sqrt(0.25 + beta)] * 6, abs=1e-7)
+
+
 if __name__ == "__main__":
     report([errors_of_known_spectra(), seeded_state()])

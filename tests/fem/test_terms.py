@@ -16,7 +16,6 @@ from gpe_dolfinx.fem.derived import Terms
 from gpe_dolfinx.fem.fields import Wave
 from gpe_dolfinx.fem.formulas import formula
 from gpe_dolfinx.fem.hessian import Hessian
-from gpe_dolfinx.fem.operators import Hamiltonian
 from gpe_dolfinx.fem.space import Space
 from gpe_dolfinx.fem.symbols import abs2, symbols_of
 from gpe_dolfinx.kernels.generated import compile_function
@@ -24,9 +23,10 @@ from gpe_dolfinx.stationary.energy import Energy
 
 
 @pytest.fixture
-def term(monkeypatch):
-    monkeypatch.setattr(terms, "TERMS", list(terms.TERMS))
-    return terms.term
+def term():
+    count = len(terms.TERMS)
+    yield terms.term
+    del terms.TERMS[count:]
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_a_new_term_with_a_first_derivative_and_one_that_varies_in_space(term, s
 def test_the_gradient_and_the_hessian_are_derivatives_of_the_measured_energy():
     space = Space(Box([(-2, 2), (-1, 2)], 4, "neumann"), 2)
     equation = Equation(0.7, harmonic, 3, 0.4, nonlinearity=lambda rho: np.log1p(rho) * rho**1.5)
-    hamiltonian, wave = Hamiltonian(assembler_for(space), equation), Wave(space)
+    hamiltonian, wave = hamiltonian_for(assembler_for(space), equation), Wave(space)
     u, v = np.random.default_rng(0).normal(size=(2, 2 * space.size)).view(complex)
 
     def energy_and_gradient(values):

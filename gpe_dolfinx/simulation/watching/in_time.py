@@ -47,11 +47,8 @@ def step_dispersion(look: Look, shares: Array, z: Array) -> Iterator[Symptom]:
         return share * dephasing(shares, z - factor * _phase(look, z / factor), steps)
 
     # What a fast drive forces on the state mostly cancels over its period.
-    is_forced = dephasing(shares, z - _phase(look, z), 1) < 6 * look.evolution.watched.get(
-        "defect", 0
-    )
-    share = 0.2 if is_forced else 1
-
+    defect = look.evolution.watched.get("defect", 0)
+    share = 0.2 if dephasing(shares, z - _phase(look, z), 1) < 6 * defect else 1
     yield Symptom("frequencies", partial(error, z), with_shift=partial(error, z - shares @ z))
 
 
@@ -108,9 +105,8 @@ def drive(look: Look) -> Iterator[Symptom]:
             v = np.array(list(map(effect, ends)))
         theirs, mean = v[len(times) :], fine_weights @ v[len(times) :] / 2
         error = (weights @ v[: len(times)] - mean)[None]
-        return length * error, spread((theirs[3] - mean)[None]) > 0.2 * spread(
-            theirs - mean
-        ) + 1e-9 / length
+        departures = theirs - mean
+        return length * error, spread(departures[3:4]) > 0.2 * spread(departures) + 1e-9 / length
 
     end_time = look.evolution.case.end_time
     start = max(0, min(look.time, end_time - tau))

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from gpe_dolfinx.simulation.evolution import Evolution
 from gpe_dolfinx.simulation.schedules import Schedule
 from gpe_dolfinx.simulation.watching import in_space, in_time
 from gpe_dolfinx.simulation.watching.look import Look
+from gpe_dolfinx.simulation.watching.memory import Memory
 from gpe_dolfinx.simulation.watching.symptom import Symptom, steady
 
 # Between the 1% that must pass and the 10% that must not, as the estimates are rough.
@@ -60,10 +60,8 @@ class Watch:
         self._lots = cache(lambda: scattered(space.layout.cell_keys()).astype(np.float32))
         self._look: Look | None = None
         self._ends_at = 0
-        # It is kept in checkpoints.
-        self.memory: dict[str, Any] = evolution.watched
-        for key, start in (("step", 0), ("looks", 0), ("sums", {}), ("levels", {}), ("rates", {})):
-            self.memory.setdefault(key, start)
+        blank: Memory = {"step": 0, "looks": 0, "sums": {}, "levels": {}, "rates": {}}
+        self.memory = evolution.watched = blank | evolution.watched
 
     def errors(self) -> dict[str, float]:
         """So far, by kind."""
@@ -73,7 +71,7 @@ class Watch:
         return found
 
     def _error(self, cause: str) -> float:
-        return max(self.memory[key].get(cause, 0.0) for key in ("sums", "levels"))
+        return max(self.memory["sums"].get(cause, 0.0), self.memory["levels"].get(cause, 0.0))
 
     @property
     def _kinetic_energy(self) -> float:
@@ -105,7 +103,7 @@ class Watch:
         if math.inf in look.masses or not row["mass"]:  # all has been absorbed
             return
         interaction = abs(row["interaction_energy"]) / row["mass"]
-        is_splitting = evolution.method.poles is None
+        is_splitting = evolution.method.is_splitting
         yield from in_space.symptoms_of_state(look, interaction)
         if not evolution.case.steps:
             return

@@ -1,0 +1,97 @@
+"""Any combination is refused by name, or conserves, agrees and restarts. Also run as a script."""
+
+import itertools
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from combinations import MIXING, TERMS, case_of, clashes, draw
+from rank_reports import report, run_on_ranks
+
+from gpe_dolfinx import InputError, run
+from gpe_dolfinx.model.case import SCHEME_NAMES
+from gpe_dolfinx.simulation.api import run_with_options
+from gpe_dolfinx.simulation.control import Options
+from gpe_dolfinx.simulation.evolution import Evolution
+
+SEEDS = list(itertools.islice((s for s in itertools.count() if not clashes(draw(s))), 120))
+QUICK = 5  # each compiles forms of its own
+POINTS = np.random.default_rng(0).uniform(-0.55, 0.55, (3, 9))
+
+
+def values(result):
+    return result.evaluate(POINTS[: result.summary["dim"]]).ravel().view(float).tolist()
+
+
+def check_invariants(d, table):
+    mass, energy = table["mass"], table["conserved_energy"]
+    if d.has("damping"):
+        if d.scheme == "cn" and not d.has("drive", "ramp", "omega(t)", "absorption", "loss"):
+            assert (np.diff(table["energy"] - 4 * mass) < 0).all()
+        return
+    if d.has("absorption", "loss"):
+        assert (mass[2:] < mass[:-2]).all()  # two-step has an odd and an even sequence
+        return
+    parts = [] if d.components == 1 or d.has(*MIXING) else range(d.components)
+    for name in ("mass", *(f"mass_{a}" for a in parts)):
+        assert table[name] == pytest.approx(table[name][0], abs=1e-10 * mass[0]), name
+    has_energy = d.scheme[:2] == "cn" or (d.scheme[:2] == "re" and not d.has("nonlinearity"))
+    if has_energy and not d.has("drive", "ramp", "omega(t)"):
+        assert energy == pytest.approx(energy[0], rel=1e-9)
+
+
+def resume(folder, *seeds):
+    """On several ranks: from the checkpoint of one, and from the start."""
+    found = {}
+    for seed in seeds:
+        case = case_of(draw(int(seed)))
+        found[seed] = values(run(case, Path(folder, seed), resume=True)), values(run(case))
+    return found
+
+
+def test_the_draws_reach_every_scheme_and_term():
+    drawn = list(map(draw, SEEDS))
+    assert {d.scheme for d in drawn} == set(SCHEME_NAMES)
+    assert set().union(*(d.terms for d in drawn)) == {*TERMS, *MIXING}
+
+
+def test_a_case_is_refused_by_name_exactly_where_the_manual_says():
+    for d in map(draw, range(400)):
+        if words := clashes(d):
+            with pytest.raises(InputError, match="|".join(words)):
+                Evolution(case_of(d))
+        else:
+            Evolution(case_of(d))
+
+
+def batches():
+    yield pytest.param(SEEDS[:QUICK], 2, id="quick")
+    for number, seeds in enumerate(itertools.batched(SEEDS[QUICK:], 5)):
+        yield pytest.param(seeds, 2 + (number % 4 == 0), id=str(number), marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("seeds", "ranks"), list(batches()))
+def test_what_is_accepted_conserves_agrees_and_restarts(tmp_path, seeds, ranks):
+    expected = {}
+    for seed in seeds:
+        case, folder = case_of(d := draw(seed)), tmp_path / "one" / str(seed)
+        print(seed, d)  # shown on a failure
+        expected[seed] = values(whole := run(case))
+        check_invariants(d, whole.diagnostics)
+        assert values(run(case, solver="assembled")) == pytest.approx(expected[seed], abs=1e-9)
+        run_with_options(case, folder, Options(stop_after=2))
+        shutil.copytree(folder, tmp_path / "more" / str(seed))
+        assert values(run(case, folder, resume=True)) == pytest.approx(expected[seed], abs=1e-11)
+
+    found = run_on_ranks(ranks, __file__, tmp_path / "more", *seeds)
+    for seed in seeds:
+        (resumed, afresh), d = found[str(seed)], draw(seed)
+        assert resumed == pytest.approx(expected[seed], abs=1e-10), str(d)
+        if not d.has("adapt"):  # whose mesh may depend on the ranks
+            assert afresh == pytest.approx(expected[seed], abs=1e-9), str(d)
+
+
+if __name__ == "__main__":
+    report(resume(*sys.argv[1:]))
