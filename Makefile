@@ -1,7 +1,7 @@
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: setup run test test-slow lint reproduce bench
+.PHONY: setup run test test-slow lint reproduce bench gallery
 
 setup:
 	@bash scripts/setup.sh
@@ -11,10 +11,10 @@ run: setup
 		--cells 128 --scheme es2 --steps 2000 --end-time 0.73 --output results/mott-small --overwrite
 
 test: setup
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 test-slow: setup
-	$(BIN)/python -m pytest -m slow
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 lint: setup
 	$(BIN)/ruff check .
@@ -29,3 +29,6 @@ reproduce: setup
 bench: setup
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
 	$(BIN)/python -m benchmarks.speed $(ONLY)
+
+gallery: setup
+	$(BIN)/python scripts/gallery.py $(ONLY)

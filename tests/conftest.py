@@ -13,6 +13,15 @@ os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
 stack.require()  # h5py must be loaded before DOLFINx's PETSc module
 
 
+@pytest.fixture(autouse=True)
+def without_closing_picture(request, monkeypatch):
+    """It takes longer than most runs here. Launched runs, and tests marked so, still draw it."""
+    from gpe_dolfinx.simulation.recorder import FolderRecorder
+
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr(FolderRecorder, "draw", lambda _: None)
+
+
 @pytest.fixture
 def cli(capsys):
     """The command line in this process, which is quicker than launching it."""

@@ -55,6 +55,8 @@ def trace(
             if (name := ufunc.__name__) == "power" and not isinstance(inputs[1], Traced):
                 exponent = _real(inputs[1])
                 return Traced(self.value ** (int(exponent) if exponent.is_integer() else exponent))
+            if method != "__call__":
+                raise TypeError("ρ is the density at one point, so it cannot be summed over")
             if name not in operations:
                 raise TypeError(f"np.{name} cannot be differentiated here")
             operands = (v.value if isinstance(v, Traced) else number(_real(v)) for v in inputs)

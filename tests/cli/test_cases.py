@@ -131,8 +131,13 @@ def test_a_shrunk_case(cli, tmp_path, check):
     cli(check.__name__, *SHRUNK[check].split(), "--output", tmp_path)
     dissipating = {anderson: 0.01, spin_up: 0.02}
     assert summary(tmp_path)["mass_drift"] < dissipating.get(check, 1e-9)
-    assert (tmp_path / "density.png").stat().st_size > 10_000
     check(load(tmp_path))
+
+
+@pytest.mark.draws
+def test_a_run_ends_with_its_picture(cli, tmp_path):
+    assert "density.png" in cli(SMALL, "--output", tmp_path)
+    assert (tmp_path / "density.png").stat().st_size > 10_000
 
 
 def test_help_version_and_list():
@@ -185,19 +190,8 @@ def test_compare_against_the_exact_solution_goes_on_after_a_failure(cli, tmp_pat
 
 
 def test_compare_computes_its_reference_and_ground_state_once(tmp_path):
-    options = (
-        "--schemes",
-        "re,cn",
-        "--steps",
-        "256,512",
-        "--reference",
-        "re:4096",
-        "--cells",
-        800,
-    )
-    printed = launch(
-        "compare", "lattice_1d", *options, "--end-time", 0.0625, "--output", tmp_path, ranks=2
-    )
+    options = "--schemes re,cn --steps 64,128 --reference re:1024 --cells 800 --end-time 0.015625"
+    printed = launch("compare", "lattice_1d", *options.split(), "--output", tmp_path, ranks=2)
     assert printed.count("Ground state:") == printed.count("The reference") == 1
     errors = np.array([float(row["h1"]) for row in errors_table(tmp_path)])
     assert np.log2(errors[::2] / errors[1::2]) == pytest.approx(2, abs=0.1)

@@ -133,18 +133,20 @@ def test_each_mistake_ends_with_status_2_and_its_cause(outcomes):
         assert "gpe_dolfinx/" not in printed
 
 
-def test_an_error_on_one_rank_ends_all_with_one_message(tmp_path):
+@pytest.mark.parametrize(
+    "cause", ["with a seed", "not finite", pytest.param("Assert", marks=pytest.mark.slow)]
+)
+def test_an_error_on_one_rank_ends_all_with_one_message(tmp_path, cause):
     lone = "from mpi4py import MPI\nassert MPI.COMM_WORLD.rank == 0, 'second rank'\n"
-    unseeded = source(equation="Equation(potential=np.random.rand())")
-    for text, cause in (
-        (unseeded, "with a seed"),
-        (potential("np.sqrt(5 - x[0])"), "not finite"),
-        (lone + source(), "Assert"),
-    ):
-        (tmp_path / "case.py").write_text(text)
-        printed = launch("case.py", ranks=2, status=2, cwd=tmp_path, timeout=60)
-        assert printed.count(cause) == 1
-        assert "Traceback" not in printed
+    texts = {
+        "with a seed": source(equation="Equation(potential=np.random.rand())"),
+        "not finite": potential("np.sqrt(5 - x[0])"),
+        "Assert": lone + source(),  # the other rank is waited for
+    }
+    (tmp_path / "case.py").write_text(texts[cause])
+    printed = launch("case.py", ranks=2, status=2, cwd=tmp_path, timeout=60)
+    assert printed.count(cause) == 1
+    assert "Traceback" not in printed
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

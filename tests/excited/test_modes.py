@@ -59,10 +59,15 @@ def seeded_state():
     return run(case).evaluate([[0.3, -1], [0.8, 0.1]]).view(float).tolist()
 
 
-def test_the_known_spectra_on_one_rank_and_on_two():
+def test_the_known_spectra():
+    errors = errors_of_known_spectra()
+    assert errors == pytest.approx(dict.fromkeys(errors, 0), abs=1e-5)
+
+
+@pytest.mark.slow
+def test_the_known_spectra_on_two_ranks():
     errors, state = run_on_ranks(2, __file__)
-    for each in (errors_of_known_spectra(), errors):
-        assert each == pytest.approx(dict.fromkeys(each, 0), abs=1e-5)
+    assert errors == pytest.approx(dict.fromkeys(errors, 0), abs=1e-5)
     assert state == pytest.approx(seeded_state(), abs=1e-6)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from solutions import ELEMENT_SCHEMES, gaussian, harmonic, orders, slow_at_order_6, solved_by
+from solutions import ELEMENT_SCHEMES, gaussian, harmonic, orders, slow, solved_by
 
 from gpe_dolfinx import (
     Box,
@@ -46,8 +46,9 @@ SETTINGS = {
 
 @pytest.mark.parametrize(
     ("name", "scheme"),
-    [slow_at_order_6("lossy", scheme) for scheme in ELEMENT_SCHEMES]
-    + [(name, s) for name in ("line", "rotating", "brick") for s in ("re", "gauss4", "es4")],
+    [("lossy", s) if s in ("re", "cn", "es2") else slow("lossy", s) for s in ELEMENT_SCHEMES]
+    + [(name, s) for name in ("line", "rotating", "brick") for s in ("re", "es4")]
+    + [slow("line", "gauss4"), slow("rotating", "gauss4"), ("brick", "gauss4")],
 )
 def test_the_tuned_step_agrees_with_the_assembled_one(name, scheme):
     box, equation, degree = SETTINGS[name]
@@ -68,7 +69,7 @@ def test_conservation_with_rotation(scheme):
 
 
 @pytest.mark.parametrize(
-    ("dim", "degree", "cells"), [(1, 1, 8), (1, 3, 4), (1, 6, 2), (2, 4, 3), (3, 2, 4)]
+    ("dim", "degree", "cells"), [slow(1, 1, 8), slow(1, 3, 4), (1, 6, 2), (2, 4, 3), (3, 2, 4)]
 )
 def test_order_in_space(dim, degree, cells):
     def mode(x, t):

@@ -11,7 +11,7 @@ import pytest
 from dolfinx import io
 from dolfinx.cpp.io import perm_vtk
 from scipy.special import j0, j1, jn_zeros
-from solutions import with_scheme
+from solutions import slow, with_scheme
 
 from gpe_dolfinx import Case, Equation, GroundState, InputError, MeshFile, SavedState, load, run
 
@@ -54,7 +54,7 @@ def test_gmsh_disks_reach_eight_digits(tmp_path, order, size):
 
 
 @pytest.mark.parametrize(
-    ("order", "bound"), [(2, 2e-2), (3, 1e-3), pytest.param(4, 5e-5, marks=pytest.mark.slow)]
+    ("order", "bound"), [(2, 2e-2), slow(3, 1e-3), pytest.param(4, 5e-5, marks=pytest.mark.slow)]
 )
 def test_gmsh_balls(tmp_path, order, bound):
     path = meshes.ball(tmp_path / "ball.msh", 0.5, ElementOrder=order, MshFileVersion=2.2)

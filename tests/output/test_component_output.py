@@ -19,6 +19,7 @@ def rabi(x, t=0):
 case = Case(Box((-6, 6), 30), RABI, rabi, 2, 20, "cn", 2, rabi, snapshots=8)
 
 
+@pytest.mark.draws
 def test_snapshots_vortices_and_pictures(cli, tmp_path):
     def half_vortex(x):
         return np.array(

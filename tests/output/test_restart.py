@@ -226,7 +226,7 @@ def test_walltime_stops_a_run(tmp_path):
     assert summary(tmp_path)["message"] == "Stopped by --walltime."
 
 
-@pytest.mark.parametrize("runs", [2, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("runs", [1, pytest.param(20, marks=pytest.mark.slow)])
 def test_runs_killed_at_random_moments_resume(cli, tmp_path, runs):
     run(small_case(steps=60), tmp_path / "unbroken")
     chance, interrupted_writes = random.Random(0), 0

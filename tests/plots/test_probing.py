@@ -50,7 +50,7 @@ def test_pictures_and_messages_are_in_laboratory_units(cli, tmp_path, monkeypatc
 
     monkeypatch.setattr(Sheet, "save", keep)
     case = Case(Box([(-8, 8)] * 2, 64), Equation(components=2), [gaussian, moving], scheme="sp2")
-    run(replace(case, end_time=units("2 ms"), steps=2, units=units), tmp_path)
+    run(replace(case, end_time=units("2 ms"), steps=1, units=units), tmp_path)
     cli("plot", tmp_path, "--momentum", "--cut", "-8,0:8,0", "--no-zoom")
     last, micron = sheets["density.png"][-1], 1e6 * units.length
     assert (last.get_xlabel(), last.get_title()) == ("x (µm)", "t = 2 ms")

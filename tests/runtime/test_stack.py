@@ -9,6 +9,7 @@ import sysconfig
 from pathlib import Path
 
 import pytest
+from solutions import slow
 
 import gpe_dolfinx
 from gpe_dolfinx.runtime import stack
@@ -105,7 +106,7 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.parametrize("method", ["spawn", "fork"])
+@pytest.mark.parametrize("method", [slow("spawn"), "fork"])
 def test_results_come_back_from_a_pool_that_closes_quietly(tmp_path, method):
     (tmp_path / "pool.py").write_text(POOL)
     words = [sys.executable, tmp_path / "pool.py", method]

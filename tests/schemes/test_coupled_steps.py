@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from rank_reports import report, run_on_ranks
 from scipy.linalg import expm
-from solutions import gaussian, harmonic
+from solutions import gaussian, harmonic, quick_for, slow
 
 from gpe_dolfinx import (
     Box,
@@ -166,7 +166,7 @@ def in_space():
 
 
 @pytest.mark.parametrize("scheme", ["cn", "re"])
-@pytest.mark.parametrize("name", in_space())
+@pytest.mark.parametrize("name", quick_for(in_space().keys() - {"spin 2", "cube"}, in_space()))
 def test_mass_and_energy_are_conserved(name, scheme):
     summary = run(replace(in_space()[name], scheme=scheme)).summary
     assert max(summary["mass_drift"], summary["energy_drift"]) < 1e-10
@@ -203,7 +203,7 @@ def pair(**more):
     ("scheme", "elements"),
     [
         ("re", "simplex"),
-        ("cn", "simplex"),
+        slow("cn", "simplex"),
         pytest.param("re2", "tensor", marks=pytest.mark.slow),
         pytest.param("es2", "tensor", marks=pytest.mark.slow),
     ],

@@ -9,6 +9,7 @@ from solutions import (
     gaussian,
     harmonic,
     orders,
+    slow,
     soliton_case,
     solved_by,
     time_orders,
@@ -44,7 +45,7 @@ def errors_in_time(scheme, name, box, degree, steps):
 
 
 @pytest.mark.parametrize("name", EQUATIONS)
-@pytest.mark.parametrize("scheme", ["gauss4", "gauss6", "sp4", "es4"])
+@pytest.mark.parametrize("scheme", ["gauss4", slow("gauss6"), "sp4", "es4"])
 def test_the_order_with_each_term(scheme, name):
     """On a mesh so coarse that these steps follow even its fastest mode."""
     box = Box((-6, 6), 20 if scheme == "sp4" else 8)
@@ -76,8 +77,11 @@ def raised(x, t):
     return gaussian(x - np.cos(t)) * np.exp(-1j * (400.5 * t + np.sin(t) * (x[0] - np.cos(t) / 2)))
 
 
-@pytest.mark.parametrize("solver", ["auto", "assembled"])
-@pytest.mark.parametrize("scheme", SCHEME_NAMES)
+@pytest.mark.parametrize(
+    ("scheme", "solver"),
+    [(scheme, "auto") for scheme in SCHEME_NAMES]
+    + [(s, "assembled") if s in ("re", "es2") else slow(s, "assembled") for s in SCHEME_NAMES],
+)
 def test_a_shift_takes_a_constant_in_the_potential_out_of_the_error(scheme, solver):
     equation = Equation(potential=lambda x: harmonic(x) + 400)
     case = solved_by(raised, Box((-8, 8), 48), equation, end_time=0.5, steps=40, degree=4)

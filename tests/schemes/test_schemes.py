@@ -18,7 +18,8 @@ from solutions import (
     gaussian,
     harmonic,
     orders,
-    slow_at_order_6,
+    quick_for,
+    slow,
     soliton_case,
     solved_by,
     time_orders,
@@ -54,7 +55,7 @@ SETTINGS = {
 }
 
 
-@pytest.mark.parametrize("scheme", list(map(slow_at_order_6, FORM_SCHEMES)))
+@pytest.mark.parametrize("scheme", quick_for(["re", "cn", "two-step"], FORM_SCHEMES))
 @pytest.mark.parametrize("method", SETTINGS)
 def test_the_tuned_step_solves_the_form_and_agrees_with_the_assembled_one(method, scheme):
     domain, equation, degree = SETTINGS[method]
@@ -166,7 +167,7 @@ def test_a_hard_step_takes_the_full_newton_method(scheme, caplog):
     assert tuned == pytest.approx(run(case, solver="assembled").evaluate(x), abs=1e-6)
 
 
-@pytest.mark.parametrize("scheme", ["im", "cn", "re", "lcn", "two-step", "sp2"])
+@pytest.mark.parametrize("scheme", [slow("im"), "cn", "re", "lcn", "two-step", "sp2"])
 def test_the_published_two_soliton_errors(scheme):
     boundary = "periodic" if scheme == "sp2" else "dirichlet"
     case = bundled("two_solitons", {"boundary": boundary}, scheme=scheme, steps=512)

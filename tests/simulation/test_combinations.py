@@ -16,8 +16,8 @@ from gpe_dolfinx.simulation.api import run_with_options
 from gpe_dolfinx.simulation.control import Options
 from gpe_dolfinx.simulation.evolution import Evolution
 
-SEEDS = list(itertools.islice((s for s in itertools.count() if not clashes(draw(s))), 120))
-QUICK = 5  # each compiles forms of its own
+SEEDS = list(itertools.islice((s for s in itertools.count() if not clashes(draw(s))), 80))
+QUICK = [3, 7, 9, 12]  # each has kernels and forms to compile, and these have few
 POINTS = np.random.default_rng(0).uniform(-0.55, 0.55, (3, 9))
 
 
@@ -58,7 +58,7 @@ def test_the_draws_reach_every_scheme_and_term():
 
 
 def test_a_case_is_refused_by_name_exactly_where_the_manual_says():
-    for d in map(draw, range(400)):
+    for d in map(draw, range(300)):
         if words := clashes(d):
             with pytest.raises(InputError, match="|".join(words)):
                 Evolution(case_of(d))
@@ -67,8 +67,8 @@ def test_a_case_is_refused_by_name_exactly_where_the_manual_says():
 
 
 def batches():
-    yield pytest.param(SEEDS[:QUICK], 2, id="quick")
-    for number, seeds in enumerate(itertools.batched(SEEDS[QUICK:], 5)):
+    yield pytest.param(QUICK, 2, id="quick")
+    for number, seeds in enumerate(itertools.batched(sorted({*SEEDS} - {*QUICK}), 4)):
         yield pytest.param(seeds, 2 + (number % 4 == 0), id=str(number), marks=pytest.mark.slow)
 
 

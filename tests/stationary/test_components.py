@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from solutions import harmonic
+from solutions import harmonic, slow
 
 from gpe_dolfinx import Box, Case, Equation, GroundState, InputError, NumericalError, run
 from gpe_dolfinx.model.spin import spin_matrices
@@ -22,7 +22,7 @@ def found(equation, domain=LINE, degree=8, elements="tensor", scheme="re", **sta
     return result, final["energy"], [final[f"mass_{a}"] for a in range(equation.components)]
 
 
-@pytest.mark.parametrize("m", [0, -0.7, 1])
+@pytest.mark.parametrize("m", [slow(0), -0.7, 1])
 def test_a_ferromagnet_has_one_energy_at_any_magnetisation(m):
     _, energy, masses = found(Equation(**FERROMAGNET), magnetisation=m)
     assert energy == pytest.approx(FERROMAGNETIC_ENERGY, abs=1e-6)
@@ -51,6 +51,7 @@ def test_an_antiferromagnet(m, expected, method):
     assert result.summary["final"]["magnetisation"] == pytest.approx(m, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_spin_orbit_coupling_lowers_a_ferromagnet_by_its_recoil():
     _, energy, _ = found(Equation(**FERROMAGNET, spin_orbit=[0.8 * spin_matrices(3)[0]]))
     assert energy == pytest.approx(FERROMAGNETIC_ENERGY - 0.8**2 / 2, abs=1e-6)
@@ -59,9 +60,9 @@ def test_spin_orbit_coupling_lowers_a_ferromagnet_by_its_recoil():
 @pytest.mark.parametrize(
     ("c1", "c2", "spin", "singlet"),
     [
-        (-1, -15, 2, 0),
+        slow(-1, -15, 2, 0),
         (-1, -25, 0, 0.2),
-        (1, 1, 0, 0),
+        slow(1, 1, 0, 0),
         pytest.param(-1, 1, 2, 0, marks=pytest.mark.slow),
         pytest.param(1, -1, 0, 0.2, marks=pytest.mark.slow),
     ],

@@ -3,7 +3,7 @@
 import meshes
 import numpy as np
 import pytest
-from solutions import harmonic, orders
+from solutions import harmonic, orders, quick_for
 
 from gpe_dolfinx import Box, Case, Equation, GroundState, MeshFile, NumericalError, SavedState, run
 from gpe_dolfinx.cli.case_files import bundled
@@ -149,7 +149,7 @@ def lowest_from_guesses(box, equation, centres, degree=2):
     return min(ground_state(box, equation, degree, guess=blob(c))["energy"] for c in centres)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", quick_for([3], range(4)))
 def test_in_disorder_no_guess_does_better_than_the_search(seed):
     heights = np.random.default_rng(seed).uniform(-2, 2, 81)
     equation = Equation(potential=lambda x: heights[(2 * x[0]).astype(int)], beta=-4)

@@ -9,7 +9,7 @@ from launch import SMALL, summary
 from problems import case_of, centred, true_error
 from rank_reports import report, run_on_ranks
 from scipy.optimize import brentq
-from solutions import gaussian, harmonic
+from solutions import gaussian, harmonic, slow
 
 from gpe_dolfinx import Box, Case, Equation, GroundState, InputError, MeshFile, NumericalError, run
 from gpe_dolfinx.runtime import signals
@@ -117,13 +117,13 @@ def test_a_stopped_check_loses_nothing_and_a_finished_one_is_kept(cli, tmp_path,
 @pytest.mark.parametrize(
     "words",
     [
-        "bright, 100, 4, gauss4, 10",
+        slow("bright, 100, 4, gauss4, 10"),
         "slosh, 100, 1, sp4, 10",
         "quench, 20, 1, sp2, 10",  # it is roughest midway
         "swing, 100, 2, cn, 10",
         "cloud, 20, 2, re, 0",
         "slosh 2D, 20, 8t, es4, 10",
-        "ball, 8, 1, sp4, 10",
+        slow("ball, 8, 1, sp4, 10"),
     ],
 )
 def test_an_accuracy_is_reached(words):

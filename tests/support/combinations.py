@@ -101,15 +101,16 @@ def _equation(d):
     links = np.eye(count, k=1) * (0.4 + 0.3j)
     hermitian = links + links.conj().T + np.diag(np.arange(count) / 5)
     beta = 3 if count != 2 else [[3, 2], [2, 2.5]]
+    total = sum if count > 1 else np.positive
     keywords = {
         "drive": {"potential": lambda x, t: _trap(x) * (1 + np.sin(5 * t))},
         "ramp": {"beta": lambda t: 3 + 4 * t},
-        "nonlinearity": {"nonlinearity": lambda rho: np.sum(rho) ** 2.5 / 3},
+        "nonlinearity": {"nonlinearity": lambda rho: total(rho) ** 2.5 / 3},
         "omega": {"omega": 0.4},
         "omega(t)": {"omega": lambda t: 0.4 + t},
         "velocity": {"velocity": [0.5, *rest]},
         "absorption": {"absorption": lambda x: 0.2 + x[0] ** 2},
-        "loss": {"loss": lambda rho: 0.3 * np.sum(rho)},
+        "loss": {"loss": lambda rho: 0.3 * total(rho)},
         "damping": {"damping": 0.1, "chemical_potential": 4},
         "dipolar": {"dipolar": Dipolar(0.7, (0.3, 0, 1), 0.5 if d.dim == 2 else None)},
         "coupling": {"coupling": hermitian},
