@@ -20,4 +20,4 @@ for run, plot, target, case, picture in ENTRY.findall((DOCS / "gallery.md").read
     if case in sys.argv[1:] or not sys.argv[1:]:
         subprocess.run(f"{run} --resume && {plot}", shell=True, check=True, cwd=FOLDER)
         image = Image.open(FOLDER / "results" / case / picture).convert("RGB")
-        image.quantize(256, Image.Quantize.MAXCOVERAGE, 2).save(DOCS / target, optimize=True)
+        image.save(DOCS / target, optimize=True)

@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from pathlib import Path
@@ -11,6 +12,12 @@ _PATHS = [str(Path(__file__).with_name("support")), os.environ.get("PYTHONPATH")
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
 
 stack.require()  # h5py must be loaded before DOLFINx's PETSc module
+
+
+def pytest_runtest_setup():
+    """What the compilers keep makes each search for cycles slow, so later ones pass it over."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

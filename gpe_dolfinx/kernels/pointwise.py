@@ -9,10 +9,9 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from gpe_dolfinx.kernels import elementary
-from gpe_dolfinx.kernels.compiling import kernel
+from gpe_dolfinx.kernels.compiling import kernel, part
 from gpe_dolfinx.kernels.generated import ROW, addresses_at, call, doubles_at
 from gpe_dolfinx.kernels.lanes import load, multiply_add, stack_doubles, store, zeros
 
@@ -45,27 +44,27 @@ def padded(basis: Array) -> Array:
     return np.ascontiguousarray(np.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, spare)]))
 
 
-@register_jitable(inline="always")
+@part
 def _row(job: Call, row: int) -> Any:
     return doubles_at(job.table + 8 * ROW * row)
 
 
-@register_jitable(inline="always")
+@part
 def _input(job: Call, number: int, start: int) -> Any:
     return doubles_at(addresses_at(job.inputs)[number] + 8 * start)
 
 
-@register_jitable(inline="always")
+@part
 def _place(out: Array, row: int, start: int) -> Any:
     return doubles_at(np.intp(out.ctypes.data) + row * out.strides[0] + start * out.strides[1])
 
 
-@register_jitable(inline="always")
+@part
 def _imag(wave: Any, place: int, parts: int) -> float:
     return wave[place + 1] if parts == 2 else 0.0
 
 
-@register_jitable(inline="always")
+@part
 def _finish_block(job: Call, row: int, start: int, count: int) -> int:
     """Load the fields from this row on, and call the function. Returns the first result's row."""
     for k in range(job.fields):
@@ -180,7 +179,7 @@ def integrating_kernel(dim: int, nodes: int, points: int, parts: int) -> Any:
     return kernel(integrate)
 
 
-@register_jitable(inline="always")
+@part
 def evaluate_nodes(job: Call, start: int, count: int) -> int:
     """Returns the first result's row."""
     for k in range(job.waves):

@@ -9,7 +9,6 @@ from matplotlib.colors import LogNorm, Normalize, PowerNorm
 from gpe_dolfinx.plots.raster import Raster
 
 LOG_RANGE = 1e-6
-_MASS_LEFT_OUT = 1e-4  # on each side of a window
 
 
 @dataclass(frozen=True)
@@ -21,6 +20,7 @@ class Style:
     marks_vortices: bool = True
     momentum: bool = False
     cut: str | None = None
+    left_out: float = 1e-4  # of the mass, on each side of a window
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def _window(density: Raster, style: Style) -> np.ndarray:
     if not style.zoom or not 0 < density.peak < np.inf:
         return bounds
     values = np.where(density.values > 0, density.values, 0)
-    left_out = LOG_RANGE / 10 if style.log else _MASS_LEFT_OUT
+    left_out = LOG_RANGE / 10 if style.log else style.left_out
     window = np.empty_like(bounds)
     for axis in range(density.dim):
         others = tuple(other for other in range(density.dim) if other != density.dim - 1 - axis)

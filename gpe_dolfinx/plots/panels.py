@@ -70,15 +70,20 @@ def draw_signed(
     sheet.colour_bar(panel, colours, label)
 
 
+def _between(values: np.ndarray, places: np.ndarray, axis: int) -> np.ndarray:
+    """Linear interpolation along an axis of a plane, to fractional indices."""
+    below = places.astype(int)
+    weights = np.expand_dims(places - below, 1 - axis).astype(np.float32)
+    above = values.take(below + 1, axis, mode="clip")
+    return (1 - weights) * values.take(below, axis) + weights * above
+
+
 def _refined(values: np.ndarray) -> np.ndarray:
     """Interpolate a coarse field before it is coloured, so that it does not show as squares."""
     for axis, count in enumerate(values.shape):
         if (factor := PLANE_PIXELS // count) > 1:
             places = ((np.arange(count * factor) + 0.5) / factor - 0.5).clip(0, count - 1)
-            below = places.astype(int)
-            weights = np.expand_dims(places - below, 1 - axis).astype(np.float32)
-            above = values.take(below + 1, axis, mode="clip")
-            values = (1 - weights) * values.take(below, axis) + weights * above
+            values = _between(values, places, axis)
     return values
 
 
@@ -87,9 +92,13 @@ def draw_space_time(
 ) -> None:
     (panel,) = sheet.panels
     views = [line.view(framing.window, LINE_PIXELS) for line in lines]
-    image = colour_field(sheet, panel, np.array([view.values for view in views]), framing, label)
-    time_edges = np.concatenate([times[:1], np.convolve(times, [0.5, 0.5], "valid"), times[-1:]])
-    time_edges = time_edges * scales().time
+    values, shown = np.array([view.values for view in views]), np.array(times)
+    if np.isrealobj(values):  # or a moving cloud would show as stairs; a phase turns too fast
+        shown = np.linspace(times[0], times[-1], PLANE_PIXELS)
+        places = np.interp(shown, times, np.arange(len(times)))
+        values = _between(values, places, 0)
+    image = colour_field(sheet, panel, values, framing, label)
+    time_edges = scales().time * np.r_[shown[0], np.convolve(shown, [0.5, 0.5], "valid"), shown[-1]]
     left, right = views[0].edges[0]
     panel.pcolorfast(np.linspace(left, right, image.shape[1] + 1), time_edges, image)
     panel.set(xlim=framing.window[0], xlabel=axis_label("x"), ylabel=axis_label("t"))

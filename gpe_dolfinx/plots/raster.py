@@ -41,8 +41,8 @@ class Raster:
     def view(self, window: np.ndarray, pixels: int) -> "Raster":
         """The part that covers a window, averaged down to at most `pixels` along each axis."""
         places = (window - self.origin[:, None]) / self.spacing[:, None]
-        first = np.maximum(np.floor(places[:, 0]), 0).astype(int)
-        last = np.ceil(places[:, 1]).astype(int)
+        first = np.maximum(np.floor(places[:, 0] + 1e-6), 0).astype(int)
+        last = np.ceil(places[:, 1] - 1e-6).astype(int)
         part = self.values[tuple(map(slice, first[::-1], last[::-1] + 1))]
         origin = self.origin + first * self.spacing
         return block_average([part], part.shape[::-1], origin, self.spacing, pixels)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyvista
@@ -67,7 +68,7 @@ def volume_sheet(
     sheet = Sheet(f"{film.title}: {title}", len(snapshots), aspect=1)
     # VTK warns of a missing display before it goes on without one.
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_ERROR)
-    framings = frame(densities, style)
+    framings = frame(densities, replace(style, left_out=3e-3))  # no surface shows the tails
     for panel, snapshot, density, framing in zip(
         sheet.panels, snapshots, densities, framings, strict=True
     ):
@@ -79,7 +80,7 @@ def volume_sheet(
         colours = ScalarMappable(framing.norm(), DENSITY_COLOURS)
         panel.imshow(_render(grid, framing.norm(), add_shapes))
         panel.set_axis_off()
-        panel.set_title(time_label(snapshot.time))
+        panel.set_title(time_label(snapshot.time), y=1)
         sheet.colour_bar(panel, colours, framing.label(density_label(3)))
     return sheet
 
@@ -90,7 +91,10 @@ def _render(grid: pyvista.ImageData, norm: Normalize, add_shapes: _AddShapes) ->
         plotter.set_background("white")
         add_shapes(plotter, grid, norm)
         plotter.add_mesh(grid.outline(), color="grey")
-        plotter.view_vector((1, 0.8, 0.6), viewup=(0, 0, 1))
+        x_length, y_length, _ = np.ptp(np.reshape(grid.bounds, (3, 2)), axis=1)
+        # A long cloud is seen from the side.
+        plotter.view_vector((min(1, y_length / x_length), 0.8 * min(1, x_length / y_length), 0.5))
+        plotter.enable_parallel_projection()
         # The ranges go in the axes' titles, since VTK's tick labels collide at the corners.
         unit = scales().length_unit.replace("µ", "u")  # which its font lacks
         captions: dict[str, str | bool] = {}
@@ -101,7 +105,7 @@ def _render(grid: pyvista.ImageData, norm: Normalize, add_shapes: _AddShapes) ->
             bounds=grid.bounds,
             location="outer",
             color="black",
-            font_size=30,
+            font_size=24,
             bold=False,
             use_3d_text=False,
             **captions,
@@ -111,4 +115,6 @@ def _render(grid: pyvista.ImageData, norm: Normalize, add_shapes: _AddShapes) ->
     finally:
         plotter.close()
     rows, columns = np.nonzero(image.min(axis=2) < 255)
-    return image[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
+    image = image[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
+    margins = (max(image.shape) - np.array(image.shape[:2])) // 2  # to fill a square panel
+    return np.pad(image, [*zip(margins, margins, strict=True), (0, 0)], constant_values=255)

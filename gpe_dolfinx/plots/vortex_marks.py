@@ -16,6 +16,7 @@ def mark_vortices(
 ) -> None:
     if snapshots[0].geometry.dim != 2:
         return
+    marks = {}
     for panel, snapshot in zip(sheet.panels, snapshots, strict=True):
         rows = vortices["step"] == snapshot.step
         x, y, charge = (vortices[column][rows] for column in ("x", "y", "charge"))
@@ -25,7 +26,8 @@ def mark_vortices(
         size = 80 if len(charge) < 40 else 30
         for sign, marker, label in [(1, "o", "vortex"), (-1, "s", "antivortex")]:
             if (chosen := sign * charge > 0).any():
-                panel.scatter(
-                    x[chosen], y[chosen], size, "none", marker=marker, label=label, ec="cyan"
-                )
-        panel.legend(loc="upper right", fontsize=8, facecolor="0.15", labelcolor="white")
+                where = x[chosen], y[chosen]
+                marks[label] = panel.scatter(*where, size, "none", marker=marker, ec="cyan")
+    if marks:  # beside the title, where it hides nothing
+        style = {"fontsize": 9, "facecolor": "0.15", "labelcolor": "white", "framealpha": 1}
+        sheet.figure.legend(marks.values(), marks.keys(), loc="upper right", **style)

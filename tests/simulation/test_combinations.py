@@ -57,8 +57,11 @@ def test_the_draws_reach_every_scheme_and_term():
     assert set().union(*(d.terms for d in drawn)) == {*TERMS, *MIXING}
 
 
-def test_a_case_is_refused_by_name_exactly_where_the_manual_says():
-    for d in map(draw, range(300)):
+@pytest.mark.parametrize(
+    "seeds", [range(100), pytest.param(range(100, 1000), marks=pytest.mark.slow)], ids=str
+)
+def test_a_case_is_refused_by_name_exactly_where_the_manual_says(seeds):
+    for d in map(draw, seeds):
         if words := clashes(d):
             with pytest.raises(InputError, match="|".join(words)):
                 Evolution(case_of(d))

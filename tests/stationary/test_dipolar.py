@@ -253,7 +253,7 @@ def test_units_give_the_strengths():
         (lambda: Equation(components=2, dipolar=TILTED), "one component"),
         (lambda: run(replace(moving("re"), domain=Box((0, 1), 8))), "needs a Box in 2D or 3D"),
         (lambda: run(replace(moving("re"), domain=Box([(0, 1)] * 3, 2))), "none in 3D"),
-        (lambda: run(replace(moving("re"), adapt=0.1)), "without adapt"),
+        (lambda: run(replace(moving("re"), adapt=0.1)), "not go with adapt"),
         (lambda: run(moving("sp4", absorption=1)), "dipolar and absorption"),
     ],
 )
