@@ -293,7 +293,7 @@ def _bytes_per_node(iterations: float) -> float:
 
 def mott() -> Iterator[Line]:
     small = ours(2, "patch", 20, "re")["seconds_per_step"]
-    summary = solve(2, "mott", "--stop-after", 20)
+    summary = solve(2, "mott", "--stop-after", 50)
     step, memory = summary["seconds_per_step"], summary["peak_memory_gib"]
     search = summary["ground_state"]["seconds"] / step
     yield "Mott, 16 million nodes: memory", f"{memory:.1f} GiB", "14 GiB", memory <= 14
@@ -346,21 +346,8 @@ BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(line, patch, nonlinearity, unstructured, cube, long_steps, spectral, degrees, disk),
-        *(
-            components,
-            spinor,
-            tensor,
-            race,
-            gauss,
-            modes,
-            driving,
-            dipoles,
-            vortex_lattice,
-            accuracy,
-            mott,
-            output,
-        ),
-        *(start_up, scaling),
+        *(components, spinor, tensor, race, gauss, modes, driving, dipoles, vortex_lattice),
+        *(accuracy, mott, output, start_up, scaling),
     )
 }
 

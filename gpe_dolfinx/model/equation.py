@@ -41,7 +41,7 @@ class Equation:
         nonlinearity: Γ(ρ), an energy density that is added to beta ρ²/2. With several components
             it gets their densities as rho[0], rho[1], ….
         absorption: W(x) ≥ 0, or a number.
-        coupling: A Hermitian matrix C of numbers or functions of (x) or (x, t). It adds C u.
+        coupling: A Hermitian matrix C of numbers or functions of (x), (x, t) or (t). It adds C u.
         spin_beta: c₁ for three components, or (c₁, c₂) for five.
         spin_orbit: A Hermitian matrix S for each axis. It adds S (−i∂) u.
         velocity: Of the frame, along each axis.

@@ -3,10 +3,12 @@
 import cmath
 import numbers
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any
 
 from gpe_dolfinx.model import checks
+from gpe_dolfinx.model.functions import takes_time_alone
 from gpe_dolfinx.runtime.errors import InputError
 
 type Check = Callable[[str, Any], Any]
@@ -39,7 +41,18 @@ def number(name: str, value: Any) -> complex:
     return value if value.imag else value.real
 
 
+@dataclass(frozen=True)
+class _Uniform:
+    function: Callable[[float], complex]
+
+    def __call__(self, x: Any, t: float) -> complex:
+        return self.function(t)
+
+
 def number_or_function(name: str, value: Any) -> Any:
+    """A function of (x) or (x, t), which one of (t) is made into."""
+    if takes_time_alone(value):
+        return _Uniform(value)
     return value if callable(value) else number(name, value)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from gpe_dolfinx.model import checks
 from gpe_dolfinx.runtime.errors import InputError, unknown_name
 
-# In daltons.
+# In daltons. They agree with those of the package periodictable 2.1 to 3e-9.
 _MASSES = {
     "1H": 1.007825032,
     "4He": 4.002603254,

@@ -46,6 +46,9 @@ def frame(densities: Iterable[Raster], style: Style, one_window: bool = False) -
         Framing(_window(density, style), density.peak, 0 if style.log else _exponent(density))
         for density in densities
     ]
+    # An empty field, such as a component yet to be filled, has no window or scale of its own.
+    fullest = max(framings, key=lambda framing: framing.peak)
+    framings = [framing if framing.peak else fullest for framing in framings]
     windows = np.array([framing.window for framing in framings])
     union = np.column_stack([windows[..., 0].min(axis=0), windows[..., 1].max(axis=0)])
     on_a_line = len(union) == 1  # all times then share one panel

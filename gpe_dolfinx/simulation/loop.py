@@ -45,13 +45,13 @@ class Loop:
             self._run_from_present_state()
 
     def _begin(self) -> None:
-        evolution, space = self.evolution, self.evolution.space
+        evolution, space, case = self.evolution, self.evolution.space, self.evolution.case
+        steps = f"{case.steps:,} steps of the scheme {case.scheme}" if case.steps else "no steps"
         log.info(
-            f"{space.nodes:,} nodes in {space.dim}D, degree {space.degree}; "
-            f"{evolution.case.steps:,} steps of the scheme {evolution.case.scheme}; "
+            f"{space.nodes:,} nodes in {space.dim}D, degree {space.degree}; {steps}; "
             f"{space.comm.size} rank{'s' * (space.comm.size > 1)}."
         )
-        if evolution.case.units:
+        if case.units:
             log.info("The case's units are {:.6g} µm and {:.6g} ms.".format(*scales()))
         with evolution.stopwatch("output"):
             if self._recorder.begin(self._options):

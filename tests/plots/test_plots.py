@@ -3,6 +3,7 @@
 import argparse
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -178,3 +179,11 @@ def test_reading_and_the_overview_import_nothing_heavy(tmp_path):
     )
     command = [sys.executable, "-c", script, write_run(tmp_path, SPACES["torus"](), [0])]
     assert subprocess.check_output(command, text=True, timeout=60) == "set()\n"
+
+
+def test_an_empty_field_takes_the_framing_of_the_others():
+    x = np.linspace(-10, 10, 81)
+    cloud = Raster(np.exp(-np.add.outer(x**2, x**2)), np.full(2, -10.0), np.full(2, 0.25))
+    empty, full = frame([replace(cloud, values=0 * cloud.values), cloud], Style())
+    assert (empty.peak, empty.window.tolist()) == (1, full.window.tolist())
+    assert full.window.max() < 5

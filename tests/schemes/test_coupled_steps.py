@@ -147,6 +147,15 @@ def still(dim):
     )
 
 
+def test_a_pulse_may_be_a_function_of_the_time_alone():
+    def pulse(t):
+        return np.pi / 2 * np.sin(np.pi * t) ** 2
+
+    equation = Equation(components=2, coupling=[[0, pulse], [pulse, 0]])
+    final = run(Case(Box((0, 1), 4, "periodic"), equation, [1, 0], 1, 20, "sp4")).summary["final"]
+    assert final["mass_1"] == pytest.approx(0.5, abs=1e-6)
+
+
 def in_space():
     plane = Box([(-5, 5)] * 2, 12)
     spin_2 = Equation(components=5, beta=2, spin_beta=(1, -3))

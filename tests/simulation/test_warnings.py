@@ -13,6 +13,7 @@ from solutions import gaussian
 
 from gpe_dolfinx import Box, Equation, run
 from gpe_dolfinx.analysis import probes
+from gpe_dolfinx.cli.case_files import bundled
 from gpe_dolfinx.simulation.api import run_with_options
 from gpe_dolfinx.simulation.control import Options
 
@@ -180,3 +181,9 @@ def test_several_ranks_warn_alike():
 
 if __name__ == "__main__":
     report(answers())
+
+
+def test_the_advised_shift_does_not_make_a_relaxation_unstable():
+    (warning,) = run(bundled("lattice_1d")).summary["warnings"]
+    assert warning["message"].endswith("or use the scheme cn and energy_shift='auto'.")
+    assert run(bundled("lattice_1d", scheme="cn", energy_shift="auto")).summary["warnings"] == []

@@ -183,7 +183,10 @@ class Watch:
                 fewer = self._factor(worst, worst.with_shift)
                 if fewer < factor / 1.5:
                     steps = "" if fewer == 1 else f" with {round_up(case.steps * fewer):,} steps"
-                    remedy += f", or use energy_shift='auto'{steps}"
+                    # A shift can make a relaxation unstable.
+                    is_repulsive = self._diagnostics.rows[-1]["interaction_energy"] > 0
+                    other = "the scheme cn and " * (is_repulsive and case.scheme in ("re", "re2"))
+                    remedy += f", or use {other}energy_shift='auto'{steps}"
         else:
             remedy = f"Use cells about {factor:.1f} times smaller"
             if case.adapt:
