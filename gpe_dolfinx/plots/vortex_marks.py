@@ -26,8 +26,9 @@ def mark_vortices(
         size = 80 if len(charge) < 40 else 30
         for sign, marker, label in [(1, "o", "vortex"), (-1, "s", "antivortex")]:
             if (chosen := sign * charge > 0).any():
-                where = x[chosen], y[chosen]
-                marks[label] = panel.scatter(*where, size, "none", marker=marker, ec="cyan")
+                marks[label] = panel.scatter(
+                    x[chosen], y[chosen], size, "none", marker=marker, label=label, ec="cyan"
+                )
     if marks:  # beside the title, where it hides nothing
         style = {"fontsize": 9, "facecolor": "0.15", "labelcolor": "white", "framealpha": 1}
-        sheet.figure.legend(marks.values(), marks.keys(), loc="upper right", **style)
+        sheet.figure.legend(handles=list(marks.values()), loc="upper right", **style)

@@ -6,7 +6,7 @@ import pytest
 from launch import ROOT
 
 from gpe_dolfinx import Case, run
-from gpe_dolfinx.cli.case_files import adjust
+from gpe_dolfinx.cli.case_files import adjust, bundled_cases
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -29,7 +29,24 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
             assert run(short).summary["steps_done"] == 2
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), (name, anchor)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_prose_is_wrapped(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    assert [line for line in prose.splitlines() if len(line) > 100 and line[0] not in "|!"] == []
+
+
+def test_the_gallery_has_every_bundled_case():
+    shown = re.findall(r"images/gallery/(\w+)-", (ROOT / "docs/gallery.md").read_text())
+    assert sorted(shown) == list(bundled_cases())
