@@ -248,7 +248,7 @@ def test_runs_killed_at_random_moments_resume(cli, tmp_path, runs):
 def test_a_kill_during_compilation_does_not_break_the_next_run(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     process = start(tmp_path / "run", "--solver", "assembled", ranks=1, steps=2)
-    wait_for(lambda: any(tmp_path.glob("gpe_dolfinx/forms/*.c")), process)
+    wait_for(lambda: any(tmp_path.glob("gpe_dolfinx/forms/*/*.c")), process)
     kill(process)
     launch(
         SMALL, "--output", tmp_path / "run", "--set", "steps=2", "--solver", "assembled", "--resume"

@@ -25,6 +25,13 @@ def values(result):
     return result.evaluate(POINTS[: result.summary["dim"]]).ravel().view(float).tolist()
 
 
+def in_phase(ours, theirs, count):
+    """A ground state leaves so many constant phases open, which rounding then chooses."""
+    ours, theirs = (np.array(each).view(complex).reshape(count, -1) for each in (ours, theirs))
+    turns = np.exp(1j * np.angle((ours.conj() * theirs).sum(axis=1, keepdims=True)))
+    return (turns * ours).ravel().view(float).tolist()
+
+
 def check_invariants(d, table):
     mass, energy = table["mass"], table["conserved_energy"]
     if d.has("damping"):
@@ -92,6 +99,8 @@ def test_what_is_accepted_conserves_agrees_and_restarts(tmp_path, seeds, ranks):
     for seed in seeds:
         (resumed, afresh), d = found[str(seed)], draw(seed)
         assert resumed == pytest.approx(expected[seed], abs=1e-10), str(d)
+        if d.is_ground_state:
+            afresh = in_phase(afresh, expected[seed], 1 if d.has(*MIXING) else d.components)
         if not d.has("adapt"):  # whose mesh may depend on the ranks
             assert afresh == pytest.approx(expected[seed], abs=1e-9), str(d)
 
