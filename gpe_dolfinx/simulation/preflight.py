@@ -68,8 +68,8 @@ def check_combination(case: Case, dim: int) -> None:
 
 def _check_dissipation_and_ramps(case: Case) -> None:
     equation, scheme = case.equation, case.scheme
-    goes_back = scheme == "cn4" or SPLITTINGS.get(scheme, 2) > 2
-    if equation.damping and goes_back:
+    is_high_splitting = SPLITTINGS.get(scheme, 2) > 2
+    if equation.damping and (is_high_splitting or scheme == "cn4"):
         raise InputError(
             f"{scheme} cannot do damping: its backward substeps would amplify the short waves. Use "
             "a scheme of order 2, or gauss4 or gauss6."
@@ -79,7 +79,7 @@ def _check_dissipation_and_ramps(case: Case) -> None:
             "energy_shift does not go with damping, whose chemical_potential already takes out the "
             "common phase."
         )
-    if equation.dipolar and SPLITTINGS.get(scheme, 2) > 2 and (causes := dissipation(equation)):
+    if equation.dipolar and is_high_splitting and (causes := dissipation(equation)):
         raise InputError(
             f"{scheme} cannot keep its order with dipolar and {causes[0]}. Use {scheme[:2]}2, or "
             "gauss4 or gauss6."

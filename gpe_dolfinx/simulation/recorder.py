@@ -171,12 +171,11 @@ class FolderRecorder(Recorder):
             return {}
 
         summary = on_first_rank(self._comm, earlier_summary)
-        self.error_estimate = summary.get("error_estimate") if is_finished else None
         listed, evolution = summary.get("modes") or [], self._evolution
-        if evolution.case.modes not in (0, len(listed)):
-            self.error_estimate = None  # it does not cover the new ones
+        has_modes = evolution.case.modes in (0, len(listed))  # no estimate covers new ones
+        self.error_estimate = summary.get("error_estimate") if is_finished and has_modes else None
         kinds = ["check"] * bool(self.error_estimate)
-        if evolution.case.modes in (0, len(listed)) and (self.path / modes.TABLE).exists():
+        if has_modes and (self.path / modes.TABLE).exists():
             evolution.modes, evolution.growth_rate = listed or None, summary.get("growth_rate")
             kinds.append("modes")
         else:

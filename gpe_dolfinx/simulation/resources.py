@@ -19,6 +19,7 @@ from gpe_dolfinx.model.equation import is_driven, mixing
 from gpe_dolfinx.model.initial import Sought
 from gpe_dolfinx.runtime.errors import InputError
 from gpe_dolfinx.simulation.preflight import states
+from gpe_dolfinx.splitting.compositions import COMPOSITIONS
 
 _GIB = 2**30
 _STAGES = {"gauss4": 2, "gauss6": 3}
@@ -60,7 +61,8 @@ def estimate_bytes(case: Case, dim: int, cells: int, solver: str, ranks: int) ->
         needed += 160 * nodes * (ranks if case.scheme in SPECTRAL_SPLITTINGS else 1) + 24 * samples
     if is_driven(case.equation):  # the points, and the samples of each stage of a step
         points = cells * len(reference.weights)
-        stages = {4: 7, 6: 12}.get(SPLITTINGS.get(case.scheme, 0), _STAGES.get(case.scheme, 2))
+        order = SPLITTINGS.get(case.scheme)
+        stages = len(COMPOSITIONS[order].local) if order else _STAGES.get(case.scheme, 2)
         needed += 8 * (dim * points + stages * samples)
     count = case.equation.components
     links = count * (count - 1) * bool(mixing(case.equation))  # channels, at most

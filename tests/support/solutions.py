@@ -50,11 +50,6 @@ def time_orders(case, steps):
     return orders([run(replace(case, steps=n)).summary["errors"]["l2"] for n in steps])
 
 
-def slow_at_order_6(*arguments):
-    """A test's arguments. It is slow if the last is a scheme of order 6, whose forms are many."""
-    return pytest.param(*arguments, marks=[pytest.mark.slow] * arguments[-1].endswith("6"))
-
-
 def slow(*arguments):
     """A test's arguments that cost much to compile or run, and differ little from others."""
     return pytest.param(*arguments, marks=pytest.mark.slow)
